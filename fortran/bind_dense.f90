@@ -1,0 +1,41 @@
+!> Entry points for the dense matrix. See core.pyf.in.
+module bind_dense
+  use tiling, only: wp, ip, byte
+  use dense, only: dense_matrix, update_and_multiply
+  use reduced_step, only: held_factor, find_multipliers
+  implicit none (type, external)
+  private
+  public :: dense_products, held_multipliers
+
+contains
+
+  subroutine dense_products(n, triangle, deferred, u, v, hu, hv) bind(c)
+    integer(ip), intent(in) :: n
+    real(wp), target, intent(inout) :: triangle(n, n), deferred(n, 4)
+    real(wp), intent(in) :: u(n), v(n)
+    real(wp), intent(out) :: hu(n), hv(n)
+    type(dense_matrix) :: matrix
+
+    matrix = dense_matrix(triangle, deferred(:, 1:2), deferred(:, 3:4))
+    call update_and_multiply(matrix, u, v, hu, hv)
+  end subroutine dense_products
+
+  subroutine held_multipliers(n, triangle, deferred, hg, sides, r, members, count, multipliers, &
+                              new_count) bind(c)
+    integer(ip), intent(in) :: n, count
+    real(wp), target, intent(in) :: triangle(n, n), deferred(n, 4)
+    real(wp), intent(in) :: hg(n)
+    integer(byte), intent(in) :: sides(n)
+    real(wp), target, intent(inout) :: r(n, n)
+    integer(ip), target, intent(inout) :: members(n)
+    real(wp), intent(out) :: multipliers(n)
+    integer(ip), intent(out) :: new_count
+    type(held_factor) :: factor
+
+    factor = held_factor(count, members, r)
+    call find_multipliers(dense_matrix(triangle, deferred(:, 1:2), deferred(:, 3:4)), hg, sides, &
+                          factor, multipliers)
+    new_count = factor%count
+  end subroutine held_multipliers
+
+end module bind_dense

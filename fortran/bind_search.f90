@@ -1,0 +1,76 @@
+!> Entry points for the run loop, the line search and the hull test. See core.pyf.in.
+module bind_search
+  use, intrinsic :: iso_c_binding, only: c_int
+  use tiling, only: wp, ip, byte
+  use kernels, only: copy_with_norm
+  use box, only: bounds, free_squares
+  use weak_wolfe, only: path_sums, place_trial, measure_trial, judge_trial, next_step
+  use apqp, only: shortest_in_hull
+  implicit none (type, external)
+  private
+  public :: copy_vector, trial_point, judge_step, following_step, free_norm, hull_weights
+
+contains
+
+  subroutine copy_vector(n, source, threads, copy, norm) bind(c)
+    integer(ip), intent(in) :: n
+    real(wp), intent(in) :: source(n)
+    integer(c_int), intent(in) :: threads
+    real(wp), intent(out) :: copy(n), norm
+
+    call copy_with_norm(source, threads, copy, norm)
+  end subroutine copy_vector
+
+  subroutine trial_point(n, stored, x, direction, step, box, threads, trial, change) bind(c)
+    integer(ip), intent(in) :: n, stored
+    real(wp), intent(in) :: x(n), direction(n), step
+    real(wp), target, intent(in) :: box(stored, 2)
+    integer(c_int), intent(in) :: threads
+    real(wp), intent(out) :: trial(n), change
+
+    call place_trial(x, direction, step, bounds(box(:, 1), box(:, 2)), threads, trial, change)
+  end subroutine trial_point
+
+  subroutine judge_step(n, stored, x, f, g, trial, trial_f, trial_g, direction, step, c1, c2, box, &
+                        threads, verdict, predicted, curvature, length) bind(c)
+    integer(ip), intent(in) :: n, stored
+    real(wp), intent(in) :: x(n), f, g(n), trial(n), trial_f, trial_g(n), direction(n), step, c1, c2
+    real(wp), target, intent(in) :: box(stored, 2)
+    integer(c_int), intent(in) :: threads
+    integer(c_int), intent(out) :: verdict
+    real(wp), intent(out) :: predicted, curvature, length
+    type(path_sums) :: sums
+
+    sums = measure_trial(x, g, trial, trial_g, direction, bounds(box(:, 1), box(:, 2)), threads)
+    verdict = judge_trial(f, trial_f, step, sums, c1, c2)
+    predicted = sums%predicted
+    curvature = sums%curvature
+    length = sqrt(sums%squares)
+  end subroutine judge_step
+
+  subroutine following_step(short, long, reach, step) bind(c)
+    real(wp), intent(in) :: short, long, reach
+    real(wp), intent(out) :: step
+
+    step = next_step(short, long, reach)
+  end subroutine following_step
+
+  subroutine free_norm(n, stored, x, g, box, norm) bind(c)
+    integer(ip), intent(in) :: n, stored
+    real(wp), intent(in) :: x(n), g(n)
+    real(wp), target, intent(in) :: box(stored, 2)
+    real(wp), intent(out) :: norm
+
+    norm = sqrt(free_squares(bounds(box(:, 1), box(:, 2)), x, g))
+  end subroutine free_norm
+
+  subroutine hull_weights(n, count, gradients, sides, weights) bind(c)
+    integer(ip), intent(in) :: n, count
+    real(wp), intent(in) :: gradients(n, count)
+    integer(byte), intent(in) :: sides(n)
+    real(wp), intent(out) :: weights(count)
+
+    call shortest_in_hull(gradients, sides, weights)
+  end subroutine hull_weights
+
+end module bind_search

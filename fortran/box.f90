@@ -1,0 +1,75 @@
+!> The feasible set lower <= x <= upper.
+module box
+  use tiling, only: wp, ip, byte, span
+  implicit none (type, external)
+  private
+  public :: bounds, window, lower_at, upper_at, side_at, breakpoint, free_squares
+
+  !> The side of the box that a variable is on; 0 if it is between its bounds. See Box.sides.
+  integer(byte), parameter, public :: at_lower = 1, at_upper = 2, fixed = 3
+
+  !> When all variables share their bounds (infinite ones too) the arrays hold one tile,
+  !> which stays in the cache. Otherwise they hold n entries.
+  type :: bounds
+    real(wp), pointer, contiguous :: lower(:) => null(), upper(:) => null()
+  end type bounds
+
+contains
+
+  !> Where the bounds of a tile of variables are stored.
+  pure type(span) function window(limits, rows)
+    type(bounds), intent(in) :: limits
+    type(span), intent(in) :: rows
+
+    window%last = min(rows%last, size(limits%lower, kind=ip))
+    window%first = window%last - (rows%last - rows%first)
+  end function window
+
+  pure real(wp) function lower_at(limits, i)
+    type(bounds), intent(in) :: limits
+    integer(ip), intent(in) :: i
+
+    lower_at = limits%lower(min(i, size(limits%lower, kind=ip)))
+  end function lower_at
+
+  pure real(wp) function upper_at(limits, i)
+    type(bounds), intent(in) :: limits
+    integer(ip), intent(in) :: i
+
+    upper_at = limits%upper(min(i, size(limits%upper, kind=ip)))
+  end function upper_at
+
+  !> The bound that variable i meets when it moves with this velocity.
+  pure real(wp) function side_at(limits, i, velocity)
+    type(bounds), intent(in) :: limits
+    integer(ip), intent(in) :: i
+    real(wp), intent(in) :: velocity
+
+    side_at = merge(upper_at(limits, i), lower_at(limits, i), velocity > 0)
+  end function side_at
+
+  !> The time at which x + t velocity meets a bound; huge or infinite if it never does.
+  elemental real(wp) function breakpoint(x, velocity, lower, upper)
+    real(wp), value :: x, velocity, lower, upper
+
+    breakpoint = merge((merge(upper, lower, velocity > 0) - x) / velocity, huge(x), &
+                       abs(velocity) > 0)
+  end function breakpoint
+
+  !> The sum of squares of the components of g that no bound holds at x.
+  pure real(wp) function free_squares(limits, x, g) result(total)
+    type(bounds), intent(in) :: limits
+    real(wp), contiguous, intent(in) :: x(:), g(:)
+    integer(ip) :: i
+
+    total = 0
+    do i = 1, size(x, kind=ip)
+      if (x(i) > lower_at(limits, i) .and. x(i) < upper_at(limits, i)) then
+        total = total + g(i)**2
+      else if (abs(side_at(limits, i, -g(i)) - x(i)) > 0) then
+        total = total + g(i)**2
+      end if
+    end do
+  end function free_squares
+
+end module box

@@ -1,0 +1,135 @@
+!> Vectorized loops over one tile of a few columns. All O(n m) work goes through these.
+module kernels
+  use tiling, only: wp, ip, span, tile_size, max_chunks, chunk_count, chunk_tiles
+  implicit none (type, external)
+  private
+  public :: inner_product, copy_with_norm, add_products, add_gram, add_combination
+
+contains
+
+  pure real(wp) function inner_product(u, v) result(total)
+    real(wp), contiguous, intent(in) :: u(:), v(:)
+    integer(ip) :: i
+
+    total = 0
+    !$omp simd reduction(+:total)
+    do i = 1, size(u, kind=ip)
+      total = total + u(i) * v(i)
+    end do
+  end function inner_product
+
+  !> A copy and its Euclidean norm, which is NaN or infinite if an entry is.
+  subroutine copy_with_norm(source, threads, copy, norm)
+    real(wp), contiguous, intent(in) :: source(:)
+    integer, intent(in) :: threads
+    real(wp), contiguous, intent(out) :: copy(:)
+    real(wp), intent(out) :: norm
+    real(wp) :: squares(max_chunks), largest
+    integer(ip) :: chunk, chunks
+
+    chunks = chunk_count(size(source, kind=ip))
+    if (threads == 1) then
+      do chunk = 1, chunks
+        call copy_chunk(source, chunk, copy, squares(chunk))
+      end do
+    else
+      !$omp parallel do num_threads(threads)
+      do chunk = 1, chunks
+        call copy_chunk(source, chunk, copy, squares(chunk))
+      end do
+    end if
+    norm = sqrt(sum(squares(:chunks)))
+    if (norm < 1e-140_wp .or. norm > huge(norm)) then  ! the squares left the range
+      largest = maxval(abs(source))
+      if (largest > 0) norm = largest * sqrt(sum((source / largest)**2))
+    end if
+  end subroutine copy_with_norm
+
+  pure subroutine copy_chunk(source, chunk, copy, squares)
+    real(wp), contiguous, intent(in) :: source(:)
+    integer(ip), intent(in) :: chunk
+    real(wp), contiguous, intent(inout) :: copy(:)
+    real(wp), intent(out) :: squares
+    type(span) :: tiles
+    integer(ip) :: i
+
+    tiles = chunk_tiles(size(source, kind=ip), chunk)
+    squares = 0
+    !$omp simd reduction(+:squares)
+    do i = (tiles%first - 1) * tile_size + 1, min(tiles%last * tile_size, size(source, kind=ip))
+      copy(i) = source(i)
+      squares = squares + source(i)**2
+    end do
+  end subroutine copy_chunk
+
+  !> sums += vectors' columns over the first `rows` rows, for three vectors.
+  !> Two columns at a time give six independent sums for five loads.
+  pure subroutine add_products(rows, vectors, columns, sums)
+    integer(ip), intent(in) :: rows
+    real(wp), intent(in) :: vectors(tile_size, 3)
+    real(wp), contiguous, intent(in) :: columns(:, :)
+    real(wp), contiguous, intent(inout) :: sums(:, :)
+    real(wp) :: j1, j2, j3, k1, k2, k3
+    integer(ip) :: i, j, k
+
+    do j = 1, size(columns, 2, ip), 2
+      k = min(j + 1, size(columns, 2, ip))
+      j1 = 0
+      j2 = 0
+      j3 = 0
+      k1 = 0
+      k2 = 0
+      k3 = 0
+      !$omp simd reduction(+:j1, j2, j3, k1, k2, k3)
+      do i = 1, rows
+        j1 = j1 + vectors(i, 1) * columns(i, j)
+        j2 = j2 + vectors(i, 2) * columns(i, j)
+        j3 = j3 + vectors(i, 3) * columns(i, j)
+        k1 = k1 + vectors(i, 1) * columns(i, k)
+        k2 = k2 + vectors(i, 2) * columns(i, k)
+        k3 = k3 + vectors(i, 3) * columns(i, k)
+      end do
+      sums(:, j) = sums(:, j) + [j1, j2, j3]
+      if (k > j) sums(:, k) = sums(:, k) + [k1, k2, k3]
+    end do
+  end subroutine add_products
+
+  !> The lower triangle of gram += columns' diag(weights) columns.
+  pure subroutine add_gram(weights, columns, gram)
+    real(wp), contiguous, intent(in) :: weights(:), columns(:, :)
+    real(wp), contiguous, intent(inout) :: gram(:, :)
+    real(wp) :: vectors(tile_size, 3), sums(3, size(columns, 2))
+    integer(ip) :: rows, first, last, j
+
+    rows = size(weights, kind=ip)
+    do last = size(columns, 2, ip), 1, -3
+      first = max(1_ip, last - 2)
+      do j = 1, 3
+        vectors(:rows, j) = weights * columns(:rows, min(first + j - 1, last))
+      end do
+      sums(:, :last) = 0
+      call add_products(rows, vectors, columns(:, :last), sums)
+      gram(first:last, :last) = gram(first:last, :last) + sums(:last - first + 1, :last)
+    end do
+  end subroutine add_gram
+
+  !> total += columns coefficients, four columns to a sweep of the total.
+  pure subroutine add_combination(columns, coefficients, total)
+    real(wp), contiguous, intent(in) :: columns(:, :), coefficients(:)
+    real(wp), contiguous, intent(inout) :: total(:)
+    integer(ip) :: rows, grouped, j
+
+    rows = size(total, kind=ip)
+    grouped = size(coefficients, kind=ip) / 4 * 4
+    do j = 1, grouped, 4
+      total = total + ((coefficients(j) * columns(:rows, j) &
+                      + coefficients(j + 1) * columns(:rows, j + 1)) &
+                      + (coefficients(j + 2) * columns(:rows, j + 2) &
+                      + coefficients(j + 3) * columns(:rows, j + 3)))
+    end do
+    do j = grouped + 1, size(coefficients, kind=ip)
+      total = total + coefficients(j) * columns(:rows, j)
+    end do
+  end subroutine add_combination
+
+end module kernels

@@ -1,0 +1,130 @@
+!> The quasi-Newton step of a dense inverse Hessian H that keeps a set A of variables on their
+!> bounds:  d = -H (g - lambda), where lambda is zero off A and H(A, A) lambda(A) = (H g)(A).
+!>
+!> A step with s(A) = 0 leaves H(A, A) unchanged under BFGS, so its Cholesky factor needs
+!> an update only when a variable enters or leaves A.
+module reduced_step
+  use tiling, only: wp, ip, byte
+  use box, only: at_lower, at_upper
+  use dense, only: dense_matrix, element
+  use triangular, only: solve_transposed, solve_normal
+  implicit none (type, external)
+  private
+  public :: held_factor, find_multipliers
+
+  type :: held_factor
+    integer(ip) :: count
+    integer(ip), pointer, contiguous :: members(:) => null()
+    real(wp), pointer, contiguous :: r(:, :) => null()  ! R'R = H(A, A)
+  end type held_factor
+
+contains
+
+  !> Starting from the last A, release the variables whose multiplier has the wrong sign and hold
+  !> those that d would push out of the box. Releases cease after a few rounds, so this ends.
+  subroutine find_multipliers(matrix, hg, sides, factor, multipliers)
+    type(dense_matrix), intent(in) :: matrix
+    real(wp), contiguous, intent(in) :: hg(:)
+    integer(byte), contiguous, intent(in) :: sides(:)
+    type(held_factor), intent(inout) :: factor
+    real(wp), contiguous, intent(out) :: multipliers(:)
+    integer, parameter :: releasing_rounds = 4
+    real(wp) :: lambda(size(hg)), d
+    logical :: held(size(hg)), changed
+    integer(ip) :: i, k, solved
+    integer :: round
+
+    held = .false.
+    do k = factor%count, 1, -1
+      held(factor%members(k)) = sides(factor%members(k)) /= 0
+      if (.not. held(factor%members(k))) call release(factor, k)
+    end do
+    round = 0
+    changed = .true.
+    do while (changed)
+      round = round + 1
+      changed = .false.
+      solved = factor%count
+      do k = 1, solved
+        lambda(k) = hg(factor%members(k))
+      end do
+      call solve_normal(factor%r, lambda(:solved))
+      do i = 1, size(hg, kind=ip)
+        if (held(i) .or. sides(i) == 0) cycle
+        d = -hg(i)
+        do k = 1, solved
+          d = d + element(matrix, i, factor%members(k)) * lambda(k)
+        end do
+        if (points_inward(d, sides(i))) cycle
+        call hold(matrix, factor, i)
+        held(i) = .true.
+        changed = .true.
+      end do
+      if (round > releasing_rounds) cycle
+      do k = solved, 1, -1
+        if (.not. points_inward(-lambda(k), sides(factor%members(k)))) cycle
+        held(factor%members(k)) = .false.
+        call release(factor, k)
+        changed = .true.
+      end do
+    end do
+    multipliers = 0
+    do k = 1, factor%count
+      multipliers(factor%members(k)) = lambda(k)
+    end do
+  end subroutine find_multipliers
+
+  pure logical function points_inward(component, side)
+    real(wp), intent(in) :: component
+    integer(byte), intent(in) :: side
+
+    points_inward = (side == at_lower .and. component > 0) .or. (side == at_upper .and. component < 0)
+  end function points_inward
+
+  !> Border the factor with variable i.
+  subroutine hold(matrix, factor, i)
+    type(dense_matrix), intent(in) :: matrix
+    type(held_factor), intent(inout) :: factor
+    integer(ip), intent(in) :: i
+    real(wp) :: column(factor%count), diagonal
+    integer(ip) :: k
+
+    do k = 1, factor%count
+      column(k) = element(matrix, i, factor%members(k))
+    end do
+    call solve_transposed(factor%r, column)
+    k = factor%count + 1
+    diagonal = element(matrix, i, i)
+    factor%r(:k - 1, k) = column
+    ! Near a kink H is singular to working precision, and the pivot can round below zero.
+    factor%r(k, k) = sqrt(max(diagonal - sum(column**2), epsilon(diagonal) * abs(diagonal), &
+                              tiny(diagonal)))
+    factor%members(k) = i
+    factor%count = k
+  end subroutine hold
+
+  !> Delete a column of the factor, and restore the triangle by plane rotations.
+  subroutine release(factor, position)
+    type(held_factor), intent(inout) :: factor
+    integer(ip), intent(in) :: position
+    real(wp) :: cosines(factor%count), sines(factor%count), column(factor%count), upper
+    integer(ip) :: j, k
+
+    factor%count = factor%count - 1
+    do j = position, factor%count
+      factor%members(j) = factor%members(j + 1)
+      column(:j + 1) = factor%r(:j + 1, j + 1)
+      do k = position, j - 1
+        upper = cosines(k) * column(k) + sines(k) * column(k + 1)
+        column(k + 1) = cosines(k) * column(k + 1) - sines(k) * column(k)
+        column(k) = upper
+      end do
+      upper = hypot(column(j), column(j + 1))
+      cosines(j) = column(j) / upper
+      sines(j) = column(j + 1) / upper
+      column(j) = upper
+      factor%r(:j, j) = column(:j)
+    end do
+  end subroutine release
+
+end module reduced_step

@@ -1,0 +1,236 @@
+!> The first of an iteration's two passes over the pairs. It stores the new pair, forms every
+!> inner product that the direction will need, and notes how each variable stands to the box.
+module survey
+  use tiling, only: wp, ip, byte, span, tile_size, tile_span, chunk_count, chunk_tiles
+  use kernels, only: add_products
+  use box, only: bounds, window, breakpoint
+  use limited_memory, only: compact_form, columns_in_use, y_part, s_part
+  implicit none (type, external)
+  private
+  public :: outlook, step_taken, survey_point
+
+  !> How a variable stands. The last two are in the held set.
+  integer(byte), parameter, public :: inside = 0    ! strictly between its bounds
+  integer(byte), parameter, public :: leaving = 2   ! on a bound, and -g points into the box
+  integer(byte), parameter, public :: resting = 1   ! on a bound, and it stays there
+  integer(byte), parameter, public :: arriving = 3  ! the Cauchy step takes it to a bound
+
+  !> What the survey learns of the path P(x - t h g), where g is zero for a resting variable.
+  type :: outlook
+    real(wp), pointer, contiguous :: x(:) => null(), g(:) => null()
+    real(wp), pointer, contiguous :: times(:) => null()        ! the breakpoints
+    integer(byte), pointer, contiguous :: standing(:) => null()
+    real(wp), pointer, contiguous :: products(:, :) => null()  ! [Y' h g, S' g]
+    real(wp) :: descent = 0                                    ! g' h g
+    real(wp) :: earliest = 0                                   ! the first breakpoint
+  end type outlook
+
+  !> The pair s = new_x - old_x, y = new_g - old_g. Its slot is 0 if there is none to store.
+  type :: step_taken
+    integer(ip) :: slot
+    real(wp), pointer, contiguous :: old_x(:) => null(), old_g(:) => null()
+    real(wp), pointer, contiguous :: new_x(:) => null(), new_g(:) => null()
+  end type step_taken
+
+  type :: chunk_sums
+    real(wp) :: descent = 0, earliest = huge(1.0_wp), yy_whole = 0, yy_moved = 0
+  end type chunk_sums
+
+  ! The products of a stored column with the gradient, the new y over F, the new s, and s over A.
+  integer, parameter :: with_g = 1, with_y = 2, with_s = 3
+
+contains
+
+  !> `sizes` returns y' h y for the new pair: over all variables, and over those that moved.
+  subroutine survey_point(form, limits, step, threads, view, sizes)
+    type(compact_form), intent(inout) :: form
+    type(bounds), intent(in) :: limits
+    type(step_taken), intent(in) :: step
+    integer, intent(in) :: threads
+    type(outlook), intent(inout) :: view
+    real(wp), intent(out) :: sizes(2)
+    type(chunk_sums) :: parts(chunk_count(form%n))
+    real(wp) :: sums(3, columns_in_use(form), 2, size(parts))
+    real(wp) :: held_sums(size(sums, 2), 2, size(parts))
+    integer(ip) :: chunk, k
+
+    if (threads == 1) then
+      do chunk = 1, size(parts, kind=ip)
+        call survey_chunk(form, limits, step, view, chunk, parts(chunk), sums(:, :, :, chunk), &
+                          held_sums(:, :, chunk))
+      end do
+    else
+      !$omp parallel do num_threads(threads)
+      do chunk = 1, size(parts, kind=ip)
+        call survey_chunk(form, limits, step, view, chunk, parts(chunk), sums(:, :, :, chunk), &
+                          held_sums(:, :, chunk))
+      end do
+    end if
+    do chunk = 2, size(parts, kind=ip)
+      sums(:, :, :, 1) = sums(:, :, :, 1) + sums(:, :, :, chunk)
+      held_sums(:, :, 1) = held_sums(:, :, 1) + held_sums(:, :, chunk)
+    end do
+    k = size(sums, 2, ip)
+    view%products(:k, :) = sums(with_g, :, :, 1)
+    view%descent = sum(parts%descent)
+    view%earliest = minval(parts%earliest)
+    sizes = [sum(parts%yy_whole), sum(parts%yy_moved)]
+    if (step%slot > 0) call record_pair(form, step%slot, sums(:, :, :, 1), held_sums(:, :, 1))
+  end subroutine survey_point
+
+  subroutine survey_chunk(form, limits, step, view, chunk, part, sums, held_sums)
+    type(compact_form), intent(inout) :: form
+    type(bounds), intent(in) :: limits
+    type(step_taken), intent(in) :: step
+    type(outlook), intent(inout) :: view
+    integer(ip), intent(in) :: chunk
+    type(chunk_sums), intent(out) :: part
+    real(wp), contiguous, intent(out) :: sums(:, :, :), held_sums(:, :)
+    real(wp) :: vectors(tile_size, 3, 2)
+    type(span) :: tiles, rows, stored
+    integer(ip) :: tile, length, k, i, j
+    logical :: held_moved
+
+    sums = 0
+    held_sums = 0
+    k = size(sums, 2, ip)
+    tiles = chunk_tiles(form%n, chunk)
+    do tile = tiles%first, tiles%last
+      rows = tile_span(form%n, tile)
+      stored = window(limits, rows)
+      i = rows%first
+      j = rows%last
+      length = j - i + 1
+      call face_box(length, view%x(i:j), view%g(i:j), form%h(i:j), &
+                    limits%lower(stored%first:stored%last), limits%upper(stored%first:stored%last), &
+                    view%times(i:j), view%standing(i:j), vectors, part)
+      if (step%slot > 0) then
+        call take_differences(length, step%old_x(i:j), step%new_x(i:j), &
+                              form%pairs(:, step%slot, s_part, tile))
+        call take_differences(length, step%old_g(i:j), step%new_g(i:j), &
+                              form%pairs(:, step%slot, y_part, tile))
+        call weigh_pair(length, form%pairs(:, step%slot, s_part, tile), &
+                        form%pairs(:, step%slot, y_part, tile), form%h(i:j), form%held(i:j), &
+                        vectors, part, held_moved)
+      else
+        vectors(:length, with_y:with_s, :) = 0
+        held_moved = .false.
+      end if
+      call add_products(length, vectors(:, :, y_part), form%pairs(:, :k, y_part, tile), &
+                        sums(:, :, y_part))
+      call add_products(length, vectors(:, :, s_part), form%pairs(:, :k, s_part, tile), &
+                        sums(:, :, s_part))
+      if (held_moved) call add_held_rows(form%held(i:j), vectors, form%pairs(:, :, :, tile), held_sums)
+    end do
+  end subroutine survey_chunk
+
+  pure subroutine face_box(length, x, g, h, lower, upper, times, standing, vectors, part)
+    integer(ip), intent(in) :: length
+    real(wp), intent(in) :: x(length), g(length), h(length), lower(length), upper(length)
+    real(wp), intent(out) :: times(length)
+    integer(byte), intent(out) :: standing(length)
+    real(wp), intent(inout) :: vectors(tile_size, 3, 2)
+    type(chunk_sums), intent(inout) :: part
+    real(wp) :: code(tile_size), descent, earliest, velocity, time, slope, ahead, behind
+    integer(ip) :: i
+
+    descent = 0
+    earliest = part%earliest
+    !$omp simd reduction(+:descent) reduction(min:earliest)
+    do i = 1, length
+      slope = g(i)
+      velocity = -h(i) * slope
+      time = breakpoint(x(i), velocity, lower(i), upper(i))
+      ! With no velocity, a variable on either bound rests there.
+      behind = min(x(i) - lower(i), upper(i) - x(i))
+      ahead = merge(time, behind, abs(velocity) > 0)
+      time = merge(time, huge(time), ahead > 0)
+      slope = merge(slope, 0.0_wp, ahead > 0)
+      code(i) = merge(merge(real(inside, wp), real(leaving, wp), behind > 0), real(resting, wp), &
+                      ahead > 0)
+      times(i) = time
+      vectors(i, with_g, s_part) = slope
+      vectors(i, with_g, y_part) = h(i) * slope
+      descent = descent - velocity * slope
+      earliest = min(earliest, time)
+    end do
+    standing = int(code(:length), byte)
+    part%descent = part%descent + descent
+    part%earliest = earliest
+  end subroutine face_box
+
+  pure subroutine take_differences(length, old, new, difference)
+    integer(ip), intent(in) :: length
+    real(wp), intent(in) :: old(length), new(length)
+    real(wp), intent(out) :: difference(length)
+
+    difference = new - old
+  end subroutine take_differences
+
+  pure subroutine weigh_pair(length, s, y, h, held, vectors, part, held_moved)
+    integer(ip), intent(in) :: length
+    real(wp), intent(in) :: s(length), y(length), h(length)
+    integer(byte), intent(in) :: held(length)
+    real(wp), intent(inout) :: vectors(tile_size, 3, 2)
+    type(chunk_sums), intent(inout) :: part
+    logical, intent(out) :: held_moved
+    real(wp) :: in_a(tile_size), whole, moved, travel, square
+    integer(ip) :: i
+
+    in_a(:length) = held
+    whole = 0
+    moved = 0
+    travel = 0
+    !$omp simd reduction(+:whole, moved, travel)
+    do i = 1, length
+      vectors(i, with_y, s_part) = (1 - in_a(i)) * y(i)
+      vectors(i, with_y, y_part) = (1 - in_a(i)) * y(i) * h(i)
+      vectors(i, with_s, s_part) = s(i) / h(i)
+      vectors(i, with_s, y_part) = s(i)
+      square = y(i) * h(i) * y(i)
+      whole = whole + square
+      moved = moved + merge(square, 0.0_wp, abs(s(i)) > 0)
+      travel = travel + in_a(i) * abs(s(i))
+    end do
+    part%yy_whole = part%yy_whole + whole
+    part%yy_moved = part%yy_moved + moved
+    held_moved = travel > 0
+  end subroutine weigh_pair
+
+  !> Few held variables move (only on their way to a bound), so their rows are summed one by one.
+  pure subroutine add_held_rows(held, vectors, pairs, sums)
+    integer(byte), contiguous, intent(in) :: held(:)
+    real(wp), intent(in) :: vectors(tile_size, 3, 2)
+    real(wp), contiguous, intent(in) :: pairs(:, :, :)
+    real(wp), contiguous, intent(inout) :: sums(:, :)
+    integer(ip) :: i, k
+
+    k = size(sums, 1, ip)
+    do i = 1, size(held, kind=ip)
+      if (held(i) * abs(vectors(i, with_s, y_part)) <= 0) cycle
+      sums(:, y_part) = sums(:, y_part) + vectors(i, with_s, y_part) * pairs(i, :k, y_part)
+      sums(:, s_part) = sums(:, s_part) + vectors(i, with_s, s_part) * pairs(i, :k, s_part)
+    end do
+  end subroutine add_held_rows
+
+  !> The row and column of the newest pair in each small matrix.
+  subroutine record_pair(form, slot, sums, held_sums)
+    type(compact_form), intent(inout) :: form
+    integer(ip), intent(in) :: slot
+    real(wp), contiguous, intent(in) :: sums(:, :, :), held_sums(:, :)
+    integer(ip) :: j
+
+    do j = 1, size(sums, 2, ip)
+      form%sy(slot, j) = sums(with_s, j, y_part)
+      form%ss(slot, j) = sums(with_s, j, s_part)
+      form%ss(j, slot) = sums(with_s, j, s_part)
+      form%yy_free(slot, j) = sums(with_y, j, y_part)
+      form%yy_free(j, slot) = sums(with_y, j, y_part)
+      form%ss_held(slot, j) = held_sums(j, s_part)
+      form%ss_held(j, slot) = held_sums(j, s_part)
+      form%cross(slot, j) = held_sums(j, y_part)
+      form%cross(j, slot) = -sums(with_y, j, s_part)
+    end do
+  end subroutine record_pair
+
+end module survey

@@ -1,0 +1,91 @@
+project(
+  'nsbfgs', 'c', 'fortran',
+  version: '0.1.0',
+  license: 'BSD-3-Clause',
+  meson_version: '>=1.3',
+  default_options: ['buildtype=release', 'fortran_std=f2018'],
+)
+
+python = import('python').find_installation(pure: false)
+fortran = meson.get_compiler('fortran')
+
+numpy_paths = run_command(
+  python, '-c', 'import numpy, numpy.f2py as f2py; print(numpy.get_include()); print(f2py.get_include())',
+  check: true,
+).stdout().splitlines()
+f2py_runtime = static_library(
+  'f2py_runtime',
+  configure_file(input: numpy_paths[1] / 'fortranobject.c', output: 'fortranobject.c', copy: true),
+  c_args: ['-I' + numpy_paths[0], '-I' + numpy_paths[1]],
+  dependencies: python.dependency(),
+  gnu_symbol_visibility: 'hidden',
+)
+
+sources = files(
+  'fortran/tiling.f90',
+  'fortran/kernels.f90',
+  'fortran/box.f90',
+  'fortran/weak_wolfe.f90',
+  'fortran/small_systems.f90',
+  'fortran/limited_memory.f90',
+  'fortran/middle_matrix.f90',
+  'fortran/survey.f90',
+  'fortran/scaling.f90',
+  'fortran/heap.f90',
+  'fortran/cauchy.f90',
+  'fortran/subspace.f90',
+  'fortran/triangular.f90',
+  'fortran/apqp.f90',
+  'fortran/dense.f90',
+  'fortran/reduced_step.f90',
+  'fortran/bind_search.f90',
+  'fortran/bind_memory.f90',
+  'fortran/bind_dense.f90',
+)
+
+# Without traps the compiler may evaluate both arms of a merge, which lets it vectorize.
+# -ffast-math would remove the tests for NaN. -frecursive keeps locals out of static storage.
+fortran_args = fortran.get_supported_arguments(
+  '-fopenmp-simd', '-fno-trapping-math', '-frecursive', '-fno-semantic-interposition',
+  '-Wall', '-Wextra', '-Wimplicit-interface', '-Wno-maybe-uninitialized',
+)
+if get_option('checked')
+  fortran_args += ['-O1', '-fcheck=all,no-recursion', '-finit-real=nan', '-finit-derived', '-Werror']
+endif
+openmp = dependency('openmp', language: 'fortran', required: false)
+
+# The same sources twice on x86-64; nsbfgs/_native.py picks one at import.
+variants = {'_core': []}
+if host_machine.cpu_family() == 'x86_64' and fortran.has_multi_arguments('-mavx2', '-mfma')
+  variants += {'_core_avx2': ['-mavx2', '-mfma']}
+endif
+
+foreach name, instructions : variants
+  signatures = configure_file(
+    input: 'fortran/core.pyf.in', output: name + '.pyf', configuration: {'module': name},
+  )
+  wrapper = custom_target(
+    input: signatures,
+    output: name + 'module.c',
+    command: [python, '-m', 'numpy.f2py', '@INPUT@', '--quiet', '--skip-empty-wrappers', '--build-dir', '@OUTDIR@'],
+  )
+  python.extension_module(
+    name, sources, wrapper,
+    c_args: ['-I' + numpy_paths[0], '-I' + numpy_paths[1]],
+    fortran_args: fortran_args + instructions,
+    link_with: f2py_runtime,
+    link_language: 'fortran',
+    dependencies: openmp,
+    subdir: 'nsbfgs',
+    install: true,
+  )
+endforeach
+
+install_subdir(
+  'nsbfgs',
+  install_dir: python.get_install_dir(),
+  exclude_directories: [
+    '__pycache__', 'engine/__pycache__', 'methods/__pycache__', 'problems/__pycache__',
+    'experiments/__pycache__',
+  ],
+)

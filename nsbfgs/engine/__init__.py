@@ -1,0 +1,1 @@
+"""What every method shares. Private: the public names are those of `nsbfgs` itself."""

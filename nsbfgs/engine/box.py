@@ -1,0 +1,103 @@
+"""The feasible set lower <= x <= upper."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nsbfgs._native import TILE_SIZE
+from nsbfgs.engine.checks import real_array
+from nsbfgs.engine.point import Vector
+
+
+class Box:
+    """Checked bounds on `size` variables, from pairs, a SciPy `Bounds`, or None."""
+
+    def __init__(self, bounds: Any, size: int) -> None:
+        lower, upper = _parse(bounds, size)
+        self.size = size
+        self.bounded = bool(np.isfinite(lower).any() or np.isfinite(upper).any())
+        # Bounds that all variables share are stored once for a tile: see fortran/box.f90.
+        shared = lower.min() == lower.max() and upper.min() == upper.max()
+        stored = min(size, TILE_SIZE) if shared else size
+        self.packed = np.array([lower[:stored], upper[:stored]]).T
+        self.lower: Vector = np.broadcast_to(self.packed[: 1 if shared else size, 0], size)
+        self.upper: Vector = np.broadcast_to(self.packed[: 1 if shared else size, 1], size)
+
+    def project(self, x: Vector) -> Vector:
+        return np.minimum(np.maximum(x, self.lower), self.upper)
+
+    def reflect(self, x: Vector, step: Vector) -> Vector:
+        """x + step, with each component that would leave the box turned round."""
+        forward = x + step
+        return self.project(np.where(self.project(forward) == forward, forward, x - step))
+
+    def sides(self, x: Vector) -> NDArray[np.int8]:
+        """0 between the bounds, 1 on the lower, 2 on the upper, 3 on both."""
+        return (x <= self.lower).view(np.int8) + 2 * (x >= self.upper).view(np.int8)
+
+    def free_part(self, x: Vector, g: Vector) -> Vector:
+        """g less the components that a bound holds at x."""
+        return np.where(np.where(g > 0, x <= self.lower, x >= self.upper), 0.0, g)
+
+    def longest_step(self, x: Vector, direction: Vector) -> float:
+        """The step at which x + t direction first meets a bound."""
+        moving = direction != 0
+        room = np.where(direction > 0, self.upper, self.lower) - x
+        with np.errstate(over="ignore"):
+            return float(np.min(room[moving] / direction[moving], initial=np.inf))
+
+
+def _parse(bounds: Any, size: int) -> tuple[Vector, Vector]:
+    if bounds is None:
+        lower, upper = np.array(-np.inf), np.array(np.inf)
+    elif hasattr(bounds, "lb") and hasattr(bounds, "ub"):
+        lower, upper = _side(bounds.lb, -np.inf), _side(bounds.ub, np.inf)
+    else:
+        lower, upper = _from_pairs(bounds, size)
+    for side in lower, upper:
+        if side.shape not in ((), (1,), (size,)):
+            raise ValueError(f"bounds have shape {side.shape}, but x0 has {size} variables")
+    lower, upper = np.broadcast_to(lower, size), np.broadcast_to(upper, size)
+    for faulty, fault in (
+        (np.isnan(lower) | np.isnan(upper), "contain NaN (use None or infinity for no bound)"),
+        (lower > upper, "are crossed: the lower bound is greater than the upper bound"),
+        ((lower == np.inf) | (upper == -np.inf), "admit no finite value"),
+    ):
+        if faulty.any():
+            index = faulty.argmax()
+            raise ValueError(f"bounds[{index}] = ({lower[index]}, {upper[index]}) {fault}")
+    return lower, upper
+
+
+def _from_pairs(bounds: Any, size: int) -> tuple[Vector, Vector]:
+    expected = f"bounds must be {size} pairs (lower, upper), one for each variable of x0"
+    if isinstance(bounds, np.ndarray) and bounds.ndim == 2 and bounds.shape[1] == 2:
+        lowers, uppers = bounds.T
+    else:
+        try:
+            pairs = [(lower, upper) for lower, upper in bounds]
+        except (TypeError, ValueError):
+            raise ValueError(f"{expected}, or a Bounds object") from None
+        lowers, uppers = [pair[0] for pair in pairs], [pair[1] for pair in pairs]
+    if len(lowers) not in (1, size):  # SciPy broadcasts a single pair
+        raise ValueError(f"{expected}, but there are {len(lowers)}")
+    return _side(lowers, -np.inf), _side(uppers, np.inf)
+
+
+def _side(values: Any, missing: float) -> Vector:
+    if isinstance(values, np.ndarray) and values.dtype != object:
+        return real_array("bounds", values)
+    if values is None or np.isscalar(values):
+        values = [values]
+    return real_array(
+        "bounds",
+        [
+            missing if value is None else value.item() if _is_single(value) else value
+            for value in values
+        ],
+    )
+
+
+def _is_single(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and value.size == 1

@@ -1,0 +1,141 @@
+"""Checks of what the user passes in. Each names the argument and returns its tidied value."""
+
+import dataclasses
+import difflib
+import functools
+import math
+import numbers
+import os
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from nsbfgs.engine.point import Vector
+
+Check: TypeAlias = Callable[[str, Any], Any]
+
+
+class UnknownNameError(ValueError, TypeError):
+    """A misspelt name: a bad value in an `options` mapping, a bad keyword in a call."""
+
+
+def unknown_name(kind: str, name: object, known: Iterable[str]) -> UnknownNameError:
+    choices = sorted(known)
+    nearest = difflib.get_close_matches(str(name).lower(), choices, n=1, cutoff=0.5)
+    advice = f"did you mean {nearest[0]!r}?" if nearest else f"choose from {', '.join(choices)}"
+    return UnknownNameError(f"unknown {kind} {name!r}; {advice}")
+
+
+def option(default: Any, check: Check) -> Any:
+    """A field of a solver, with the check that its value must pass."""
+    return dataclasses.field(default=default, metadata={"check": check})
+
+
+def optional(check: Check) -> Check:
+    return lambda name, value: None if value is None else check(name, value)
+
+
+def number(low: float = -math.inf, high: float = math.inf, *, strict: bool = False) -> Check:
+    """A real number in [low, high], or in (low, high) if strict."""
+
+    def check(name: str, value: Any) -> float:
+        if isinstance(value, np.ndarray) and value.ndim == 0:
+            value = value.item()
+        if isinstance(value, bool) or not isinstance(value, numbers.Real):
+            raise TypeError(f"{name} must be a number, not {value!r}")
+        if not (low < float(value) < high if strict else low <= float(value) <= high):
+            interval = f"({low:g}, {high:g})" if strict else f"[{low:g}, {high:g}]"
+            raise ValueError(f"{name} must lie in {interval}, not {value!r}")
+        return float(value)
+
+    return check
+
+
+def count(least: int) -> Check:
+    """A whole number, which may be written as 1e5."""
+
+    def check(name: str, value: Any) -> int:
+        size = number()(name, value)
+        if not (size >= least and size.is_integer()):
+            raise ValueError(f"{name} must be a whole number, at least {least}, not {value!r}")
+        return int(value)
+
+    return check
+
+
+def limit(least: int) -> Check:
+    """A count, where infinity and None both mean no limit."""
+    return optional(
+        lambda name, value: None if number()(name, value) == math.inf else count(least)(name, value)
+    )
+
+
+def flag(name: str, value: Any) -> bool:
+    if value is not None and not isinstance(value, numbers.Integral | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}")
+    return value is not None and int(value) > 0
+
+
+def one_of(*choices: str) -> Check:
+    def check(name: str, value: Any) -> str:
+        if value not in choices:
+            raise unknown_name(name, value, choices)
+        return str(value)
+
+    return check
+
+
+def real_array(name: str, value: Any) -> Vector:
+    """A new float64 array of any shape."""
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind in "cSUMm":
+            raise TypeError(f"its type is {array.dtype}")
+        return np.array(array, dtype=float, order="C")
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must hold real numbers: {error}") from None
+
+
+def finite_vector(name: str, value: Any) -> Vector:
+    vector = np.atleast_1d(real_array(name, value))
+    if vector.ndim != 1 or vector.size == 0:
+        raise ValueError(f"{name} must be a non-empty vector, but its shape is {vector.shape}")
+    if not np.isfinite(vector).all():
+        index = np.flatnonzero(~np.isfinite(vector))[0]
+        raise ValueError(f"{name} must be finite, but {name}[{index}] is {vector[index]}")
+    return vector
+
+
+def step_sizes(name: str, value: Any) -> float | Vector:
+    steps = finite_vector(name, value)
+    if (steps <= 0).any():
+        raise ValueError(f"{name} must be positive")
+    return float(steps[0]) if steps.size == 1 else steps
+
+
+def require_memory(doubles: int, subject: str, advice: str) -> None:
+    """Refuse now what the system would grant on paper and later kill the process for."""
+    needed, available = 8 * doubles, _total_memory()
+    if needed > available:
+        raise NotEnoughMemoryError(
+            f"{subject} needs {needed / 2**30:.3g} GiB, and this machine has "
+            f"{available / 2**30:.3g} GiB; {advice}"
+        )
+
+
+class NotEnoughMemoryError(ValueError, MemoryError):
+    """An option or a size that asks for more memory than there is."""
+
+
+@functools.cache
+def _total_memory() -> float:
+    try:
+        physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):
+        physical = 2**40
+    try:
+        return min(physical, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    except (OSError, ValueError):
+        return physical

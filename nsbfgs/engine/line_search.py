@@ -1,0 +1,75 @@
+"""The loop of the weak-Wolfe search. fortran/weak_wolfe.f90 places and judges each trial."""
+
+import math
+from typing import NamedTuple
+
+from nsbfgs._native import core
+from nsbfgs.engine.point import EPSILON, Point, Steps, Vector
+from nsbfgs.engine.result import Reason
+from nsbfgs.engine.search import Search, Stop
+from nsbfgs.engine.solver import LineSearchSolver
+
+_ACCEPTED, _TOO_SHORT, _TOO_LONG, _UNRESOLVED = range(4)
+_REACH = 2.0**10  # beyond this factor from the first trial, the search speeds up
+_RUNAWAY = 1e60
+
+
+class Step(NamedTuple):
+    """A step s that lowered f, and changed the gradient by y."""
+
+    point: Point
+    t: float
+    length: float
+    #: Whether s'y is clearly positive, as a quasi-Newton update needs.
+    curved: bool
+
+
+def weak_wolfe(
+    search: Search,
+    start: Point,
+    direction: Vector,
+    options: LineSearchSolver,
+    t: float = 1.0,
+    longest: float = math.inf,
+    reach: float = _REACH,
+) -> Steps[Step | None]:
+    """Search along x + t direction, bent by the box, up to t = longest.
+
+    If no trial meets both conditions, the longest that met Armijo's is returned, or None.
+    """
+    box, threads = search.box.packed, search.threads
+    short, long, found = 0.0, math.inf, None
+    for _ in range(options.maxls):
+        x, change = core.trial_point(start.x, direction, t, box, threads)
+        if change == 0:
+            verdict = _TOO_SHORT if long == math.inf or short == 0 else _UNRESOLVED
+        elif not change < math.inf or (trial := (yield x)).f == math.inf:
+            verdict = _TOO_LONG
+        else:
+            verdict, predicted, curvature, length = core.judge_step(
+                start.x, start.f, start.g, x, trial.f, trial.g,
+                direction, t, options.c1, options.c2, box, threads,
+            )  # fmt: skip
+            if verdict <= _TOO_SHORT:
+                found = Step(trial, t, length, curvature > EPSILON * abs(predicted))
+                if change > _RUNAWAY or predicted < -_RUNAWAY:
+                    check_bounded(search, trial)
+        if verdict == _TOO_SHORT and t < longest:
+            short = t
+        elif verdict == _TOO_LONG:
+            long = t
+        else:
+            break
+        if long - short <= EPSILON * short:
+            break
+        t = min(core.following_step(short, long, reach), longest)
+    return found
+
+
+def check_bounded(search: Search, point: Point) -> None:
+    """Stop a descent that has run off, by any standard that its start sets."""
+    origin = search.origin
+    far = abs(point.x).max() > _RUNAWAY * max(1.0, float(abs(origin.x).max()))
+    deep = point.f < -min(1e300, _RUNAWAY**3 * max(1.0, abs(origin.f), origin.g_norm))
+    if far or deep:
+        raise Stop(Reason.UNBOUNDED)

@@ -1,0 +1,81 @@
+"""Drive a run with the user's function: the only place that calls it."""
+
+import contextlib
+import multiprocessing
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from nsbfgs.engine.point import Vector
+from nsbfgs.engine.result import Result
+from nsbfgs.engine.run import Run
+
+
+@dataclass(frozen=True)
+class _WithArguments:
+    """Unlike a closure, this can be sent to a worker process."""
+
+    function: Callable[..., Any]
+    args: tuple[Any, ...]
+
+    def __call__(self, x: Vector) -> Any:
+        return self.function(x, *self.args)
+
+
+def drive(run: Run, fun: Callable[..., Any], args: Any, jac: Any, workers: Any) -> Result:
+    """Run to the end. An exception leaves with the best result so far as its `result`."""
+    args = args if isinstance(args, tuple) else (args,)
+    try:
+        if callable(jac):
+            while not run._done:
+                f = fun(run.ask(), *args)
+                run.tell(f, jac(run.ask(), *args) if run._wants_gradient else None)
+        elif jac is True:
+            while not run._done:
+                f, g = split_pair(fun(run.ask(), *args))
+                run.tell(f, g)
+        else:
+            _drive_by_values(run, _WithArguments(fun, args), workers)
+    except BaseException as error:
+        run._steps.close()
+        attach(error, "result", run.result)
+        raise
+    return run.result
+
+
+def split_pair(returned: Any) -> tuple[Any, Any]:
+    try:
+        f, g = returned
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"with jac=True, fun must return a pair (f, gradient), not {returned!r}"
+        ) from None
+    return f, g
+
+
+def attach(error: BaseException, name: str, outcome: Any) -> None:
+    """Set `error.name`, or `error.nsbfgs_name` if the exception uses that name itself."""
+    taken = hasattr(error, name) and type(getattr(error, name)) is not type(outcome)
+    with contextlib.suppress(AttributeError):  # a frozen exception must still reach the caller
+        setattr(error, f"nsbfgs_{name}" if taken else name, outcome)
+
+
+def _drive_by_values(run: Run, fun: _WithArguments, workers: Any) -> None:
+    with _mapper(workers) as parallel_map:
+        while not run.done:
+            probes = run._probes_due() if parallel_map else None
+            for f in [fun(run.ask())] if probes is None else parallel_map(fun, probes):
+                if not run.done:
+                    run.ask()
+                    run.tell(f)
+
+
+@contextlib.contextmanager
+def _mapper(workers: Any) -> Iterator[Any]:
+    if workers is None or workers == 1:
+        yield None
+    elif callable(workers):
+        yield workers
+    else:
+        with multiprocessing.Pool(None if workers == -1 else workers) as pool:
+            yield pool.map

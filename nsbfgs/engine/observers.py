@@ -1,0 +1,76 @@
+"""What watches the iterations: the history, the display and the user's callback."""
+
+import inspect
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from nsbfgs.engine.point import Point
+from nsbfgs.engine.result import Reason, Result
+from nsbfgs.engine.search import Search, Stop
+
+
+class History:
+    """The counts, the best f and the time after each iteration."""
+
+    _COLUMNS = np.dtype([("nit", int), ("nfev", int), ("fun", float), ("seconds", float)])
+
+    def __init__(self, search: Search) -> None:
+        self.search = search
+        self.rows: list[tuple[int, int, float, float]] = []
+
+    def __call__(self, point: Point) -> None:
+        self.rows.append(self._row())
+
+    def _row(self) -> tuple[int, int, float, float]:
+        search = self.search
+        return search.nit, search.nfev, search.best.f, time.perf_counter() - search.started
+
+    def table(self) -> np.recarray[Any, Any]:
+        """The last row is brought up to date, so that it agrees with the result."""
+        return np.array([*self.rows[:-1], self._row()], self._COLUMNS).view(np.recarray)
+
+
+class Display:
+    """Prints the first ten iterations, then every tenth up to 100, and so on."""
+
+    def __init__(self, search: Search) -> None:
+        self.search = search
+        print(f"{search.method}, n = {search.box.size}")
+        print(f"{'iteration':>9} {'calls':>9} {'best f':>23} {'|g|':>10}")
+
+    def __call__(self, point: Point) -> None:
+        search = self.search
+        if search.nit % 10 ** (len(str(search.nit)) - 1) == 0:
+            line = f"{search.nit:9} {search.nfev:9} {search.best.f:23.15e} {point.g_norm:10.2e}"
+            print(line, flush=True)
+
+    def finish(self, reason: Reason) -> None:
+        search = self.search
+        print(f"{search.nit:9} {search.nfev:9} {search.best.f:23.15e}\n{reason.message}")
+
+
+def callback_observer(callback: Any, search: Search) -> Callable[[Point], None] | None:
+    """SciPy's convention: `callback(xk)`, or `callback(intermediate_result)` by that name."""
+    if callback is None:
+        return None
+    if not callable(callback):
+        raise TypeError(f"callback must be callable, not {callback!r}")
+    try:
+        wants_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
+    except (TypeError, ValueError):
+        wants_result = False
+
+    def observe(point: Point) -> None:
+        try:
+            if wants_result:
+                result = Result(x=point.x.copy(), fun=point.f, nit=search.nit, nfev=search.nfev)
+                callback(intermediate_result=result)
+            else:
+                callback(point.x.copy())
+        except StopIteration:
+            raise Stop(Reason.CALLBACK) from None
+
+    return observe

@@ -1,0 +1,86 @@
+"""The inverse Hessian approximations that a result carries as `hess_inv`."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+
+from nsbfgs.engine.checks import real_array
+from nsbfgs.engine.point import Matrix, Vector
+
+
+class InverseHessian(ABC):
+    """A symmetric operator with `@` and `todense()`. SciPy's `aslinearoperator` takes it."""
+
+    dtype = np.dtype(float)
+    __array_ufunc__ = None  # so that `array @ operator` comes here without forming the matrix
+
+    def __init__(self, n: int) -> None:
+        self.shape = n, n
+
+    @abstractmethod
+    def _apply(self, columns: Matrix) -> Matrix: ...
+
+    def __matmul__(self, other: Any) -> Matrix:
+        array = real_array("the operand of hess_inv", other)
+        if array.ndim not in (1, 2) or len(array) != self.shape[0]:
+            raise ValueError(f"hess_inv has shape {self.shape}, and its operand {array.shape}")
+        return self._apply(array.reshape(len(array), -1)).reshape(array.shape)
+
+    def __rmatmul__(self, other: Any) -> Matrix:
+        return (self @ np.transpose(other)).T
+
+    __call__ = dot = matvec = rmatvec = matmat = __matmul__
+
+    def todense(self) -> Matrix:
+        return self._apply(np.eye(self.shape[0]))
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Matrix:
+        return np.asarray(self.todense(), dtype)
+
+    def __repr__(self) -> str:
+        return f"<{self.shape[0]}x{self.shape[0]} {type(self).__name__}>"
+
+
+class LimitedInverse(InverseHessian):
+    """BFGS updates of diag(diagonal) by the rows of `sk` and `yk`, oldest first."""
+
+    def __init__(self, sk: Matrix, yk: Matrix, diagonal: Vector) -> None:
+        super().__init__(diagonal.size)
+        self.sk, self.yk, self.diagonal = sk, yk, diagonal
+
+    def _apply(self, columns: Matrix) -> Matrix:
+        """The two-loop recursion."""
+        pairs = [(s, y, s @ y) for s, y in zip(self.sk, self.yk, strict=True)]
+        removed = []
+        for s, y, curvature in reversed(pairs):
+            removed.append(s @ columns / curvature)
+            columns = columns - np.outer(y, removed[-1])
+        columns = self.diagonal[:, None] * columns
+        for s, y, curvature in pairs:
+            columns += np.outer(s, removed.pop() - y @ columns / curvature)
+        return columns
+
+
+class DenseInverse(InverseHessian):
+    """A full matrix."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        super().__init__(len(matrix))
+        self._matrix = matrix
+
+    def _apply(self, columns: Matrix) -> Matrix:
+        return self._matrix @ columns
+
+    def todense(self) -> Matrix:
+        return self._matrix.copy()
+
+    def uv_spaces(self, threshold: float = 1e-8) -> tuple[Matrix, Matrix]:
+        """Orthonormal bases, as columns, of the directions in which f is smooth and kinked.
+
+        Near a minimizer, BFGS drives the eigenvalues along the V-space to zero (Lewis and
+        Overton, section 6.2). Those below `threshold` times the largest count as zero.
+        """
+        values, vectors = np.linalg.eigh(self._matrix)
+        smooth = values > threshold * values[-1]
+        return vectors[:, smooth], vectors[:, ~smooth]

@@ -1,0 +1,45 @@
+"""What passes between a method and the run loop.
+
+A method is a generator. It yields a vector inside the box and is sent the `Point` there. It
+never changes a vector that it has yielded or been sent, so nothing needs a defensive copy.
+"""
+
+from collections.abc import Generator
+from dataclasses import dataclass
+from typing import TypeAlias, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nsbfgs._native import core
+
+Vector: TypeAlias = NDArray[np.float64]
+Matrix: TypeAlias = NDArray[np.float64]
+
+NO_GRADIENT: Vector = np.empty(0)
+EPSILON = float(np.finfo(float).eps)
+
+
+class Point:
+    """An evaluation. A method sees f = +inf wherever f or g is not finite."""
+
+    __slots__ = "f", "g", "g_norm", "x"
+
+    def __init__(self, x: Vector, f: float, g: Vector = NO_GRADIENT, g_norm: float = 0.0) -> None:
+        self.x, self.f, self.g, self.g_norm = x, f, g, g_norm
+
+
+@dataclass(slots=True, eq=False)
+class ValueOnly:
+    """Yielded in place of x by a method that has no use for the gradient there."""
+
+    x: Vector
+
+
+T = TypeVar("T")
+Steps: TypeAlias = Generator[Vector | ValueOnly, Point, T]
+
+
+def norm(vector: Vector) -> float:
+    """The Euclidean norm, free of overflow and underflow."""
+    return core.copy_vector(vector, 1)[1]

@@ -1,0 +1,128 @@
+"""What a run returns, and why it stopped."""
+
+from dataclasses import dataclass
+from enum import Enum
+from typing import Any
+
+import numpy as np
+
+from nsbfgs.engine.point import Matrix, Vector
+
+
+class Reason(str, Enum):
+    """Why a run stopped. Each reason carries SciPy's `status` and its `message`."""
+
+    status: int
+    message: str
+
+    def __new__(cls, value: str, status: int = 2, message: str = "") -> "Reason":
+        member = str.__new__(cls, value)
+        member._value_, member.status, member.message = value, status, message
+        return member
+
+    def __str__(self) -> str:
+        return str(self.value)
+
+    CERTIFIED = (
+        "certified",
+        0,
+        "Converged: a convex combination of the gradients near x is close to zero.",
+    )
+    STALLED = (
+        "stalled",
+        0,
+        "f stopped falling, even after the method's recovery steps. "
+        "x is not certified to be stationary.",
+    )
+    FTARGET = "ftarget", 0, "f reached ftarget."
+    MAXITER = "maxiter", 1, "Stopped at the limit on iterations (maxiter), before convergence."
+    MAXFUN = "maxfun", 1, "Stopped at the limit on evaluations (maxfun), before convergence."
+    MAXTIME = "maxtime", 1, "Stopped at the limit on time (maxtime), before convergence."
+    BREAKDOWN = (
+        "breakdown",
+        2,
+        "The method found no acceptable step, and x is not known to be stationary.",
+    )
+    NOT_FINITE = (
+        "not-finite",
+        2,
+        "f or its gradient is not finite at x, or at the points next to x that might lower f.",
+    )
+    UNBOUNDED = "unbounded", 2, "f appears to be unbounded below."
+    WRONG_GRADIENT = (
+        "wrong-gradient",
+        2,
+        "The gradient does not match the changes in f. Test it with nsbfgs.check_gradient.",
+    )
+    UNFINISHED = "unfinished", 2, "The run has not finished; x is the best point so far."
+    CALLBACK = "callback", 99, "`callback` raised `StopIteration`."
+
+
+@dataclass(frozen=True, eq=False)
+class Certificate:
+    """Evidence that x is nearly stationary, which can be checked without this library.
+
+    `weights` are non-negative and sum to 1. No row of `points` is further than `radius` from x.
+    `norm` is the length of the weighted sum of the gradients at those points, less the
+    components that a bound holds at x.
+    """
+
+    points: Matrix
+    weights: Vector
+    radius: float
+    norm: float
+
+    def __repr__(self) -> str:
+        return f"Certificate({len(self.weights)} points, radius={self.radius:.3g}, norm={self.norm:.3g})"
+
+
+@dataclass(frozen=True)
+class Stage:
+    """One stage of a hybrid: what it cost, the best f after it, and by how much it lowered that."""
+
+    method: str
+    nit: int
+    nfev: int
+    fun: float
+    gain: float
+
+
+class Result(dict[str, Any]):
+    """The outcome of a run, readable by attribute and by key like SciPy's `OptimizeResult`."""
+
+    x: Vector
+    fun: float
+    jac: Vector | None
+    hess_inv: Any
+    nit: int
+    nfev: int
+    njev: int
+    success: bool
+    status: int
+    message: str
+    reason: Reason
+    method: str
+    certified: bool
+    certificate: Certificate | None
+    stages: tuple[Stage, ...]
+    history: np.recarray[Any, Any] | None
+
+    def __getattr__(self, name: str) -> Any:
+        try:
+            return self[name]
+        except KeyError:
+            raise AttributeError(name) from None
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        self[name] = value
+
+    def __dir__(self) -> list[str]:
+        return list(self)
+
+    def __repr__(self) -> str:
+        with np.printoptions(threshold=8, precision=6):
+            return "\n".join(
+                f"{name:>12}: {f'{len(value)} records' if name == 'history' else value}"
+                for name, value in self.items()
+                if value is not None and not (name == "stages" and not value)
+            )

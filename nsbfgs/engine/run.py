@@ -1,0 +1,182 @@
+"""The one run loop: budgets, the best point, non-finite values and the result, for every method."""
+
+import math
+import time
+from collections.abc import Iterator
+from itertools import islice
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from nsbfgs._native import core
+from nsbfgs.engine import checks
+from nsbfgs.engine.box import Box
+from nsbfgs.engine.differences import SCHEMES, Differences
+from nsbfgs.engine.observers import Display, History, callback_observer
+from nsbfgs.engine.point import NO_GRADIENT, Point, ValueOnly, Vector
+from nsbfgs.engine.result import Reason, Result
+from nsbfgs.engine.search import Search, Stop
+
+if TYPE_CHECKING:
+    from nsbfgs.engine.solver import Solver
+
+_DOUBLE = np.dtype(float)
+
+
+class Run:
+    """A minimization whose loop the caller owns. `Solver.start` makes one.
+
+    While it is not `done`, `ask` for a point and `tell` what the objective gives there.
+    """
+
+    def __init__(
+        self, solver: "Solver", x0: Any, bounds: Any, jac: bool | str | None, callback: Any
+    ) -> None:
+        if not (jac is None or isinstance(jac, bool) or (isinstance(jac, str) and jac in SCHEMES)):
+            raise ValueError(f"jac must be True, a callable, None or one of {SCHEMES}, not {jac!r}")
+        x0 = checks.finite_vector("x0", x0)
+        box = Box(bounds, x0.size)
+        solver._check_problem(box)
+        self._search = search = Search(solver, box.project(x0), box, exact_gradient=jac is True)
+        self._steps = solver._iterate(search)
+        self._differences = None
+        if jac is not True:
+            scheme = jac if isinstance(jac, str) else SCHEMES[0]
+            self._differences = Differences(search, scheme, solver.eps, solver.finite_diff_rel_step)
+            self._steps = self._differences.supply(self._steps)
+        self._history = History(search) if solver.history else None
+        self._display = Display(search) if solver.disp else None
+        observers = self._history, self._display, callback_observer(callback, search)
+        search.observers = [observer for observer in observers if observer is not None]
+        self._ftarget = -math.inf if solver.ftarget is None else solver.ftarget
+        self._deadline = None if solver.maxtime is None else search.started + solver.maxtime
+        self._may_iterate = solver.maxiter != 0
+        self._shape = x0.shape
+        self._reason = Reason.UNFINISHED
+        self._first_f = math.nan
+        self._asked = self._done = False
+        self._pose(next(self._steps))
+
+    @property
+    def done(self) -> bool:
+        return self._done
+
+    def ask(self) -> Vector:
+        """The point to evaluate next. It is the caller's to keep, and the same until `tell`."""
+        if self._done:
+            raise RuntimeError("ask() on a run that is done; read its result")
+        self._asked = True
+        return self._x.copy()
+
+    def tell(self, f: Any, g: Any = None) -> None:
+        """Give f at the point asked for, and its gradient if the run began with `jac=True`."""
+        if not self._asked:
+            raise RuntimeError(
+                "tell() on a run that is done" if self._done else "each tell() must follow an ask()"
+            )
+        search = self._search
+        if self._wants_gradient:
+            point = self._with_gradient(f if isinstance(f, float) else self._scalar(f), g)
+        elif self._x.dtype != _DOUBLE:  # a complex step, which is no candidate for the best point
+            point = Point(self._x, self._scalar(np.imag(f)))
+        else:
+            point = self._consider(Point(self._x, self._scalar(f)))
+        self._asked = False
+        search.nfev += 1
+        try:
+            if search.best.f <= self._ftarget:
+                raise Stop(Reason.FTARGET)
+            if not self._may_iterate and point.f < math.inf:
+                raise Stop(Reason.MAXITER)
+            self._pose(self._steps.send(point))
+            if search.nfev >= search.maxfun:
+                raise Stop(Reason.MAXFUN)
+            if self._deadline is not None and time.perf_counter() >= self._deadline:
+                raise Stop(Reason.MAXTIME)
+        except StopIteration as stop:
+            self._finish(stop.value)
+        except Stop as stop:
+            self._finish(stop.reason)
+        except BaseException:
+            self._finish(Reason.UNFINISHED)  # the method cannot be resumed
+            raise
+
+    @property
+    def result(self) -> Result:
+        """The outcome; before the run is done, the best point so far."""
+        search, reason = self._search, self._reason
+        best, certificate = search.best, search.certificate
+        return Result(
+            message=reason.message,
+            success=reason.status == 0,
+            status=reason.status,
+            reason=reason,
+            method=search.method,
+            fun=best.f if best.f < math.inf else self._first_f,
+            x=best.x.copy(),
+            jac=best.g.copy() if best.g.size else None,
+            nit=search.nit,
+            nfev=search.nfev,
+            njev=search.njev,
+            certified=certificate is not None,
+            certificate=certificate,
+            hess_inv=search.hess_inv(),
+            stages=tuple(search.stages),
+            history=None if self._history is None else self._history.table(),
+        )
+
+    def _pose(self, request: Vector | ValueOnly) -> None:
+        if isinstance(request, ValueOnly):
+            self._x, self._wants_gradient = request.x, False
+        else:
+            self._x, self._wants_gradient = request, True
+
+    def _probes_due(self) -> Iterator[Vector] | None:
+        """The finite-difference probes that the next calls of `ask` will give, within the budget."""
+        if self._differences is None or self._differences.due is None:
+            return None
+        left = self._search.maxfun - self._search.nfev
+        return islice(self._differences.due, None if left == math.inf else int(left))
+
+    def _scalar(self, f: Any) -> float:
+        array = np.asarray(f)
+        if array.size != 1 or array.dtype.kind not in "fiubO" or f is None:
+            hint = "; pass jac=True if fun returns (f, g)" if isinstance(f, tuple) else ""
+            raise ValueError(f"the objective must return a real scalar value, not {f!r}{hint}")
+        if self._differences is not None and array.dtype.kind == "f":
+            precision = float(np.finfo(array.dtype).eps)
+            self._differences.precision = max(self._differences.precision, precision)
+        return float(array.item())
+
+    def _with_gradient(self, f: float, g: Any) -> Point:
+        if type(g) is not np.ndarray or g.dtype is not _DOUBLE or g.shape != self._shape:
+            if not math.isfinite(f) and np.size(g) != self._x.size:
+                return self._consider(Point(self._x, f))  # a placeholder, where f is undefined
+            g = self._gradient_array(g)
+        self._search.njev += 1
+        return self._consider(Point(self._x, float(f), *core.copy_vector(g, self._search.threads)))
+
+    def _gradient_array(self, g: Any) -> Vector:
+        if g is None:
+            raise ValueError("the gradient is missing; for finite differences, use jac=None")
+        array = checks.real_array("the gradient", g)
+        if array.size != self._x.size or array.squeeze().ndim > 1:
+            raise ValueError(f"the gradient has shape {array.shape}, but x has {self._shape}")
+        return array.ravel()
+
+    def _consider(self, point: Point) -> Point:
+        """Keep the point if it is the best, and hide from the method what is not finite."""
+        search = self._search
+        if -math.inf < point.f < search.best.f:
+            search.best = point
+        if -math.inf < point.f < math.inf and point.g_norm < math.inf:
+            return point
+        if search.nfev == 0:
+            self._first_f = point.f
+        return Point(point.x, math.inf, NO_GRADIENT)
+
+    def _finish(self, reason: Reason) -> None:
+        self._steps.close()
+        self._reason, self._done = reason, True
+        if self._display is not None:
+            self._display.finish(reason)

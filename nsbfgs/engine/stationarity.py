@@ -1,0 +1,114 @@
+"""The convex-hull test of Lewis and Overton (section 6.3)."""
+
+import math
+from collections import deque
+from collections.abc import Sequence
+
+import numpy as np
+
+from nsbfgs._native import core
+from nsbfgs.engine.box import Box
+from nsbfgs.engine.point import EPSILON, Point, Vector, norm
+from nsbfgs.engine.result import Certificate
+from nsbfgs.engine.search import Search
+from nsbfgs.engine.solver import CertifyingSolver
+
+# The most that the default radius and gtol can be.
+LARGEST_RADIUS = 1e-4
+LARGEST_GTOL = 1e-5
+
+
+def shortest_in_hull(gradients: Sequence[Vector], x: Vector, box: Box) -> tuple[Vector, Vector]:
+    """The weights of the shortest convex combination, and it, less what a bound holds at x."""
+    stacked = np.array(gradients)
+    weights = core.hull_weights(stacked.T, box.sides(x)) if len(stacked) > 1 else np.ones(1)
+    return weights, box.free_part(x, np.einsum("j,ji", weights, stacked))
+
+
+class HullTest:
+    """Keeps the last iterates that lie close together, and looks for 0 among their gradients.
+
+    A `radius` or `gtol` that the user gives is absolute, as in the paper. The defaults follow
+    the scales of f and x, so that no choice of units can pass the test early.
+    """
+
+    def __init__(self, search: Search, options: CertifyingSolver) -> None:
+        n = search.box.size
+        self.search, self.options = search, options
+        self.capacity = options.ngrad or min(100, 2 * n, n + 10, max(4, 1_000_000 // n))
+        self.points: deque[Point] = deque(maxlen=self.capacity)
+        self._largest_radius = LARGEST_RADIUS if options.radius is None else options.radius
+        self._wait = 0
+
+    def radius(self, point: Point) -> float:
+        """By default, a distance over which f cannot change by a part in 1e9."""
+        if self.options.radius is not None:
+            return self.options.radius
+        if point.g_norm == 0:
+            return LARGEST_RADIUS
+        harmless = 1e-9 * self.search.scale_of(point.f) / point.g_norm
+        return min(LARGEST_RADIUS, max(harmless, 64 * EPSILON * norm(point.x)))
+
+    def negligible_slope(self, point: Point) -> float:
+        """A slope that, kept up over the whole way from the start, would hardly change f."""
+        travelled = norm(point.x - self.search.origin.x)
+        return 1e-6 * self.search.scale_of(point.f) / travelled if travelled > 0 else 0.0
+
+    def gtol(self, point: Point) -> float:
+        if self.options.gtol is not None:
+            return self.options.gtol
+        return min(LARGEST_GTOL, self.negligible_slope(point))
+
+    def passes(self, point: Point, step_length: float) -> bool:
+        """Add an iterate, reached by a step of this length, and test it."""
+        if step_length > self._largest_radius or step_length > self.radius(point):
+            self.points.clear()
+            self.points.append(point)
+            self._wait = 0
+            return bool(self.options.gtol) and self._alone_passes(point)
+        self.points.append(point)
+        if self._alone_passes(point):
+            return True
+        # A large program is solved only once its columns have changed by a fair share.
+        self._wait -= 1
+        if self._wait > 0:
+            return False
+        self._wait = len(self.points) // 4
+        return self.examine(point, self.points)[0]
+
+    def _alone_passes(self, point: Point) -> bool:
+        slope = core.free_norm(point.x, point.g, self.search.box.packed)
+        ceiling = LARGEST_GTOL if self.options.gtol is None else self.options.gtol
+        return slope <= ceiling and self.examine(point, [point])[0]
+
+    def examine(
+        self, point: Point, candidates: Sequence[Point], radius: float | None = None
+    ) -> tuple[bool, Vector]:
+        """Whether the candidates near this point pass, and the shortest vector in their hull.
+
+        A pass certifies the run only if it is centred on the best point.
+        """
+        search = self.search
+        radius = self.radius(point) if radius is None else radius
+        at_best = search.best is point or norm(search.best.x - point.x) <= max(
+            radius, self._rounding_radius(point)
+        )
+        centre = search.best.x if at_best else point.x
+        distances = [norm(candidate.x - centre) for candidate in candidates]
+        near = [
+            (candidate, distance)
+            for candidate, distance in zip(candidates, distances, strict=True)
+            if distance <= radius or candidate is point
+        ] or [(point, norm(point.x - centre))]
+        weights, shortest = shortest_in_hull([each.g for each, _ in near], centre, search.box)
+        length = norm(shortest)
+        passed = length <= self.gtol(point)
+        if passed and at_best:
+            points = np.array([each.x for each, _ in near])
+            search.certify(Certificate(points, weights, max(far for _, far in near), length))
+        return passed, shortest
+
+    def _rounding_radius(self, point: Point) -> float:
+        """The best point may differ from the iterate by no more than noise or a probe."""
+        tied = math.isclose(point.f, self.search.best.f, rel_tol=1e-12)
+        return self._largest_radius if tied or not self.search.exact_gradient else 0.0

@@ -1,0 +1,1 @@
+"""One file for each method. Private: `nsbfgs` exports the classes."""
