@@ -9,9 +9,10 @@ module bind_memory
   use scaling, only: renew_diagonal
   use cauchy, only: find_cauchy_point
   use subspace, only: minimize_on_subspace, form_direction, project_direction
+  use bundle, only: aggregate
   implicit none (type, external)
   private
-  public :: update_memory, rescale_memory, memory_direction
+  public :: update_memory, rescale_memory, memory_direction, aggregate_in_memory
 
 contains
 
@@ -26,17 +27,18 @@ contains
                         cross=products(:, :, 4), ss_held=products(:, :, 5))
   end function form_over
 
-  !> Store a pair if `store` is set, in the oldest slot if all are full, and survey (x, g).
+  !> Store a pair, in place of the oldest if there are `limit`, and survey (x, g).
+  !> A limit of 0 stores nothing.
   subroutine update_memory(n, m, rows, tiles, stored, pairs, vectors, products, flags, order, &
-                           with_g, box, threads, count, store, old_x, old_g, new_x, new_g, x, g, &
+                           with_g, box, threads, count, limit, old_x, old_g, new_x, new_g, x, g, &
                            descent, earliest, sy, ss, yy_whole, yy_moved) bind(c)
-    integer(ip), intent(in) :: n, m, rows, tiles, stored, count
+    integer(ip), intent(in) :: n, m, rows, tiles, stored, count, limit
     real(wp), target, intent(inout) :: pairs(rows, m, 2, tiles), vectors(n, 3), products(m, m, 5)
     integer(byte), target, intent(inout) :: flags(n, 2)
     integer(ip), target, intent(inout) :: order(m)
     real(wp), target, intent(inout) :: with_g(m, 2)
     real(wp), target, intent(in) :: box(stored, 2)
-    integer(c_int), intent(in) :: threads, store
+    integer(c_int), intent(in) :: threads
     real(wp), target, intent(in) :: old_x(n), old_g(n), new_x(n), new_g(n), x(n), g(n)
     real(wp), intent(out) :: descent, earliest, sy, ss, yy_whole, yy_moved
     type(compact_form) :: form
@@ -46,11 +48,13 @@ contains
 
     slot = 0
     kept = count
-    if (store /= 0) then
-      kept = min(m, count + 1)
-      slot = order(merge(1_ip, kept, count == m))
-      if (count == m) order(:m - 1) = order(2:)
-      order(kept) = slot
+    if (limit > count) then
+      kept = count + 1
+      slot = order(kept)
+    else if (limit > 0) then
+      slot = order(1)
+      order(:count - 1) = order(2:count)
+      order(count) = slot
     end if
     form = form_over(pairs, vectors(:, 1), products, flags(:, 1), order(:kept))
     view = outlook(x, g, vectors(:, 2), flags(:, 2), with_g)
@@ -118,5 +122,24 @@ contains
     call form_direction(form, limits, view, solution, threads, direction, slope)
     if (project /= 0) call project_direction(form, limits, view, time, direction, slope)
   end subroutine memory_direction
+
+  !> LMBM's aggregation, in the metric and on the free set of the last direction.
+  subroutine aggregate_in_memory(n, m, rows, tiles, pairs, vectors, products, flags, order, count, &
+                                 theta, rank_one, first, second, third, localities, combined, &
+                                 locality, square) bind(c)
+    integer(ip), intent(in) :: n, m, rows, tiles, count
+    real(wp), target, intent(inout) :: pairs(rows, m, 2, tiles), vectors(n, 3), products(m, m, 5)
+    integer(byte), target, intent(inout) :: flags(n, 2)
+    integer(ip), target, intent(inout) :: order(m)
+    integer(c_int), intent(in) :: rank_one
+    real(wp), intent(in) :: theta, first(n), second(n), third(n), localities(3)
+    real(wp), intent(out) :: combined(n), locality, square
+    type(compact_form) :: form
+
+    form = form_over(pairs, vectors(:, 1), products, flags(:, 1), order(:count))
+    form%theta = theta
+    form%rank_one = rank_one /= 0
+    call aggregate(form, first, second, third, localities, combined, locality, square)
+  end subroutine aggregate_in_memory
 
 end module bind_memory

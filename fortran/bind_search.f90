@@ -2,13 +2,15 @@
 module bind_search
   use, intrinsic :: iso_c_binding, only: c_int
   use tiling, only: wp, ip, byte
-  use kernels, only: copy_with_norm
+  use kernels, only: copy_with_norm, inner_product
   use box, only: bounds, free_squares
   use weak_wolfe, only: path_sums, place_trial, measure_trial, judge_trial, next_step
   use apqp, only: shortest_in_hull
+  use bundle, only: first_step
   implicit none (type, external)
   private
-  public :: copy_vector, trial_point, judge_step, following_step, free_norm, hull_weights
+  public :: copy_vector, dot_vectors, trial_point, judge_step, following_step, bundle_step
+  public :: free_norm, hull_weights
 
 contains
 
@@ -20,6 +22,14 @@ contains
 
     call copy_with_norm(source, threads, copy, norm)
   end subroutine copy_vector
+
+  subroutine dot_vectors(n, u, v, total) bind(c)
+    integer(ip), intent(in) :: n
+    real(wp), intent(in) :: u(n), v(n)
+    real(wp), intent(out) :: total
+
+    total = inner_product(u, v)
+  end subroutine dot_vectors
 
   subroutine trial_point(n, stored, x, direction, step, box, threads, trial, change) bind(c)
     integer(ip), intent(in) :: n, stored
@@ -54,6 +64,15 @@ contains
 
     step = next_step(short, long, reach)
   end subroutine following_step
+
+  subroutine bundle_step(count, slopes, localities, slope, after_null, step) bind(c)
+    integer(ip), intent(in) :: count
+    real(wp), intent(in) :: slopes(count), localities(count), slope
+    integer(c_int), intent(in) :: after_null
+    real(wp), intent(out) :: step
+
+    step = first_step(slopes, localities, slope, after_null /= 0)
+  end subroutine bundle_step
 
   subroutine free_norm(n, stored, x, g, box, norm) bind(c)
     integer(ip), intent(in) :: n, stored

@@ -1,3 +1,3 @@
-from nsbfgs.methods.lbfgsbns import LBFGSBNS
+from nsbfgs.methods import *
 def minimize(fun,x0,method=None,options=None,**k):
-    return LBFGSBNS()(fun,x0,**k,**(options or {}))
+    return solver_for(method)(fun,x0,**k,**(options or {}))

@@ -9,6 +9,7 @@ _Indices = NDArray[np.int64]
 
 def supports_avx2() -> int: ...
 def copy_vector(source: _Reals, threads: int) -> tuple[_Reals, float]: ...
+def dot_vectors(u: _Reals, v: _Reals) -> float: ...
 def trial_point(
     x: _Reals, direction: _Reals, step: float, box: _Reals, threads: int
 ) -> tuple[_Reals, float]: ...
@@ -27,6 +28,9 @@ def judge_step(
     threads: int,
 ) -> tuple[int, float, float, float]: ...
 def following_step(short_step: float, long_step: float, reach: float) -> float: ...
+def bundle_step(
+    slopes: list[float], localities: list[float], slope: float, after_null: bool
+) -> float: ...
 def free_norm(x: _Reals, g: _Reals, box: _Reals) -> float: ...
 def hull_weights(gradients: _Reals, sides: _Bytes) -> _Reals: ...
 def update_memory(
@@ -39,7 +43,7 @@ def update_memory(
     box: _Reals,
     threads: int,
     count: int,
-    store: bool,
+    limit: int,
     old_x: _Reals,
     old_g: _Reals,
     new_x: _Reals,
@@ -79,6 +83,20 @@ def memory_direction(
     rank_one: bool,
     project: bool,
 ) -> tuple[_Reals, float]: ...
+def aggregate_in_memory(
+    pairs: _Reals,
+    vectors: _Reals,
+    products: _Reals,
+    flags: _Bytes,
+    order: _Indices,
+    count: int,
+    theta: float,
+    rank_one: bool,
+    first: _Reals,
+    second: _Reals,
+    third: _Reals,
+    localities: tuple[float, float, float],
+) -> tuple[_Reals, float, float]: ...
 def dense_products(
     triangle: _Reals, deferred: _Reals, u: _Reals, v: _Reals
 ) -> tuple[_Reals, _Reals]: ...

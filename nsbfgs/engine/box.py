@@ -24,6 +24,19 @@ class Box:
         self.lower: Vector = np.broadcast_to(self.packed[: 1 if shared else size, 0], size)
         self.upper: Vector = np.broadcast_to(self.packed[: 1 if shared else size, 1], size)
 
+    @property
+    def closed(self) -> bool:
+        """Whether every variable has both bounds."""
+        return bool(np.isfinite(self.packed).all())
+
+    @property
+    def all_fixed(self) -> bool:
+        return bool((self.packed[:, 0] == self.packed[:, 1]).all())
+
+    def refuse_bounds(self, method: str) -> None:
+        if self.bounded:
+            raise ValueError(f"{method} takes no bounds; use 'bfgs' or 'l-bfgs-b-ns'")
+
     def project(self, x: Vector) -> Vector:
         return np.minimum(np.maximum(x, self.lower), self.upper)
 

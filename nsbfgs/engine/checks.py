@@ -12,7 +12,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from nsbfgs.engine.point import Vector
+from nsbfgs.engine.point import Matrix, Vector
 
 Check: TypeAlias = Callable[[str, Any], Any]
 
@@ -106,6 +106,15 @@ def finite_vector(name: str, value: Any) -> Vector:
         index = np.flatnonzero(~np.isfinite(vector))[0]
         raise ValueError(f"{name} must be finite, but {name}[{index}] is {vector[index]}")
     return vector
+
+
+def finite_rows(name: str, value: Any) -> Matrix:
+    rows = real_array(name, value)
+    if rows.ndim != 2 or rows.size == 0:
+        raise ValueError(f"{name} must have a row for each point, but its shape is {rows.shape}")
+    if not np.isfinite(rows).all():
+        raise ValueError(f"{name} must be finite")
+    return rows
 
 
 def step_sizes(name: str, value: Any) -> float | Vector:

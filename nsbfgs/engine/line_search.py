@@ -22,6 +22,9 @@ class Step(NamedTuple):
     length: float
     #: Whether s'y is clearly positive, as a quasi-Newton update needs.
     curved: bool
+    #: The error of the trapezoid rule over s'y: 0 on a quadratic, and up to 1/2 across a kink.
+    #: None if the rounding of f would hide it.
+    kink: float | None
 
 
 def weak_wolfe(
@@ -51,9 +54,12 @@ def weak_wolfe(
                 direction, t, options.c1, options.c2, box, threads,
             )  # fmt: skip
             if verdict <= _TOO_SHORT:
-                found = Step(trial, t, length, curvature > EPSILON * abs(predicted))
-                if change > _RUNAWAY or predicted < -_RUNAWAY:
-                    check_bounded(search, trial)
+                curved = curvature > EPSILON * abs(predicted)
+                kink = None
+                if curved and curvature > 1e-13 * abs(start.f):
+                    kink = min(abs((trial.f - start.f - predicted) / curvature - 0.5), 0.5)
+                found = Step(trial, t, length, curved, kink)
+                check_bounded(search, trial, change)
         if verdict == _TOO_SHORT and t < longest:
             short = t
         elif verdict == _TOO_LONG:
@@ -66,8 +72,10 @@ def weak_wolfe(
     return found
 
 
-def check_bounded(search: Search, point: Point) -> None:
+def check_bounded(search: Search, point: Point, step_length: float) -> None:
     """Stop a descent that has run off, by any standard that its start sets."""
+    if step_length < _RUNAWAY and point.f > -_RUNAWAY:
+        return
     origin = search.origin
     far = abs(point.x).max() > _RUNAWAY * max(1.0, float(abs(origin.x).max()))
     deep = point.f < -min(1e300, _RUNAWAY**3 * max(1.0, abs(origin.f), origin.g_norm))

@@ -84,3 +84,51 @@ class DenseInverse(InverseHessian):
         values, vectors = np.linalg.eigh(self._matrix)
         smooth = values > threshold * values[-1]
         return vectors[:, smooth], vectors[:, ~smooth]
+
+
+def initial_inverse(name: str, value: Any) -> float | InverseHessian:
+    """Check `hess_inv0`: a number, a diagonal, a matrix, or a `hess_inv` of ours or SciPy's."""
+    if isinstance(value, InverseHessian):
+        return value
+    if hasattr(value, "sk") and hasattr(value, "yk"):
+        sk, yk = real_array(name, value.sk), real_array(name, value.yk)
+        return LimitedInverse(sk, yk, np.ones(sk.shape[1]))
+    array = real_array(name, value)
+    if array.ndim < 2:
+        if not (array.size and np.isfinite(array).all() and (array > 0).all()):
+            raise ValueError(f"{name} must be positive and finite")
+        none = np.empty((0, array.size))
+        return float(array) if array.ndim == 0 else LimitedInverse(none, none, array)
+    matrix = symmetric_matrix(name, array)
+    # A matrix that BFGS left at a kink is singular to rounding, and must pass.
+    values = np.linalg.eigvalsh(matrix)
+    if values[0] < -1e-12 * values[-1] or (matrix.diagonal() <= 0).any():
+        raise ValueError(f"{name} must be positive definite")
+    return DenseInverse(matrix)
+
+
+def symmetric_matrix(name: str, value: Any) -> Matrix:
+    matrix = real_array(name, value)
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.size == 0:
+        raise ValueError(f"{name} must be a square matrix, but its shape is {matrix.shape}")
+    if not np.isfinite(matrix).all() or abs(matrix - matrix.T).max() > 1e-8 * abs(matrix).max():
+        raise ValueError(f"{name} must be finite and symmetric")
+    return (matrix + matrix.T) / 2
+
+
+def check_shape(name: str, value: Any, n: int) -> None:
+    if getattr(value, "shape", (n, n)) != (n, n):
+        raise ValueError(f"{name} has shape {value.shape}, but x0 has {n} variables")
+
+
+def as_dense(inverse: float | InverseHessian) -> float | Matrix:
+    return inverse.todense() if isinstance(inverse, InverseHessian) else inverse
+
+
+def as_limited(inverse: float | InverseHessian, n: int) -> LimitedInverse:
+    """Of a full matrix, only the diagonal is kept."""
+    if isinstance(inverse, LimitedInverse):
+        return inverse
+    dense, none = as_dense(inverse), np.empty((0, n))
+    diagonal = dense.diagonal() if isinstance(dense, np.ndarray) else np.full(n, dense)
+    return LimitedInverse(none, none, np.maximum(diagonal, 1e-16 * diagonal.max()))

@@ -4,6 +4,7 @@ A method is a generator. It yields a vector inside the box and is sent the `Poin
 never changes a vector that it has yielded or been sent, so nothing needs a defensive copy.
 """
 
+import math
 from collections.abc import Generator
 from dataclasses import dataclass
 from typing import TypeAlias, TypeVar
@@ -28,6 +29,10 @@ class Point:
     def __init__(self, x: Vector, f: float, g: Vector = NO_GRADIENT, g_norm: float = 0.0) -> None:
         self.x, self.f, self.g, self.g_norm = x, f, g, g_norm
 
+    @property
+    def has_gradient(self) -> bool:
+        return self.g.size > 0 and self.g_norm < math.inf
+
 
 @dataclass(slots=True, eq=False)
 class ValueOnly:
@@ -40,6 +45,11 @@ T = TypeVar("T")
 Steps: TypeAlias = Generator[Vector | ValueOnly, Point, T]
 
 
+#: Unlike the BLAS, this gives the same bits however many threads the process has.
+dot = core.dot_vectors
+
+
 def norm(vector: Vector) -> float:
     """The Euclidean norm, free of overflow and underflow."""
-    return core.copy_vector(vector, 1)[1]
+    square = dot(vector, vector)
+    return math.sqrt(square) if 1e-280 < square < math.inf else core.copy_vector(vector, 1)[1]

@@ -1,50 +1,135 @@
-"""What a method does when it stalls short of a certificate."""
+"""What a method does when a descent ends short of a certificate.
+
+Once an iterate sits on many kinks every short step fails, so recovery is a real move: a fresh
+descent from a random point some way off. The run ends when such descents gain nothing.
+"""
 
 import math
 from collections.abc import Callable
 
 import numpy as np
 
-from nsbfgs.engine.point import EPSILON, Point, Steps, Vector, norm
+from nsbfgs.engine.descent import Descent
+from nsbfgs.engine.gradient_check import gradient_error
+from nsbfgs.engine.point import EPSILON, Point, Steps, ValueOnly, Vector, norm
 from nsbfgs.engine.result import Reason
-from nsbfgs.engine.search import Search
+from nsbfgs.engine.search import Search, Stop
+from nsbfgs.engine.solver import CertifyingSolver
 from nsbfgs.engine.stationarity import HullTest
 
-K = dict(kick=1e-2, patience=1, window=30, frac=0.1, log=False)
-
-class Progress:
-    """Tells when f has stopped falling, over a window that grows with the descent."""
-
-    def __init__(self, search: Search, ftol: float) -> None:
-        self.search, self.ftol = search, ftol
-        self._steps, self._due, self._mark = 0, K["window"], math.inf
-
-    def stalled(self, f: float) -> bool:
-        self._steps += 1
-        if self._steps < self._due:
-            return False
-        fall, self._mark = self._mark - f, f
-        self._due += max(K["window"], self._steps * K["frac"])
-        return fall <= self.ftol * self.search.scale_of(f)
+K = dict(kicks=(.1,), log=False)
 
 
-def persist(search, hull, descend):
-    point = yield search.x0
-    failures = 0
+def persist(
+    search: Search,
+    options: CertifyingSolver,
+    descend: Callable[[Descent], Steps[None]],
+    patience: int = 1,
+) -> Steps[Reason]:
+    """Descend from x0, then from near the best point until `patience` descents in a row fail."""
+    point = yield from first_point(search, options)
+    attempt = failures = 0
     while True:
-        before = search.best.f
-        search.begin_at(point)
-        yield from descend(point)
-        if K["log"]: print("   descent", search.nfev, search.nit, search.best.f)
-        if search.certificate:
+        before, descent = search.best.f, Descent(search, options, point, attempt)
+        yield from descend(descent)
+        reason = yield from diagnose(search, descent.hull, check_gradient=attempt == 0)
+        if K["log"]: print("   descent", search.nfev, search.nit, search.best.f, reason)
+        if reason is not None and reason is not Reason.NOT_FINITE:
+            return reason
+        worthwhile = options.ftol * max(descent.steps, 100) * search.scale_of(search.best.f)
+        failures = 0 if attempt == 0 or before - search.best.f > worthwhile else failures + 1
+        if descent.settled_smoothly or failures >= patience + (descent.steps < 30):
+            return reason or Reason.STALLED
+        point = yield from displaced(search, K["kicks"][failures % len(K["kicks"])])
+        attempt += 1
+
+
+def finite_start(
+    search: Search, request: Callable[[Vector], Vector | ValueOnly] = lambda x: x
+) -> Steps[Point]:
+    """Evaluate x0, and if f is not finite there, points further and further from it."""
+    point = yield request(search.x0)
+    for exponent in range(-8, 1):
+        if point.f < math.inf or search.box.all_fixed:
+            break
+        point = yield request(search.box.reflect(search.x0, 10.0**exponent * _random_step(search)))
+    if point.f == math.inf:
+        raise Stop(Reason.NOT_FINITE)
+    return point
+
+
+def first_point(search: Search, options: CertifyingSolver, sole: bool = True) -> Steps[Point]:
+    """Where to begin. If that is stationary and the sole start, the run ends there."""
+    point = yield from finite_start(search)
+    search.begin_at(point)
+    if not HullTest(search, options).alone_passes(point):
+        return point
+    if search.box.all_fixed:
+        raise Stop(Reason.CERTIFIED)
+    # A zero gradient at a start such as x = 0 may only be the user's sign(0) on a ridge.
+    if not options.gtol:
+        nearby = yield search.box.reflect(point.x, 1e-4 * _random_step(search))
+        if nearby.f < point.f:
+            return nearby
+    if sole and search.certificate:
+        raise Stop(Reason.CERTIFIED)
+    return point
+
+
+def diagnose(search: Search, hull: HullTest, check_gradient: bool) -> Steps[Reason | None]:
+    """Why f stopped falling at the best point, if the points next to it can tell."""
+    reason = Reason.CERTIFIED if search.certificate else (yield from _probe(search, hull))
+    if reason is None and check_gradient and search.exact_gradient:
+        centre = yield from displaced(search, 1e-2)
+        if (yield from gradient_error(centre, _random_step(search), search.box)):
+            return Reason.WRONG_GRADIENT
+    return reason
+
+
+def _probe(search: Search, hull: HullTest) -> Steps[Reason | None]:
+    """Wolfe's method for 0 in the hull: add the gradient from just along the shortest vector."""
+    best, box = search.best, search.box
+    if not best.has_gradient:
+        return Reason.NOT_FINITE
+    radius = hull.radius(best)
+    bundle = [point for point in hull.points if point is not best][-(hull.capacity // 2) :]
+    bundle.append(best)
+    shortest_yet, idle = math.inf, 0
+    for _ in range(hull.capacity):
+        passed, shortest = hull.examine(best, bundle)
+        length = norm(shortest)
+        if passed and search.certificate:
             return Reason.CERTIFIED
-        if before - search.best.f > 10 * hull.options.ftol * search.scale_of(search.best.f):
-            failures = 0
-        else:
-            failures += 1
-        if failures >= K["patience"] + (search.nit == 0):
-            return Reason.STALLED
-        x = search.best.x
-        moved = abs(x - search.x0)
-        size = np.minimum(moved + moved.mean() if moved.any() else np.maximum(abs(x), 1), search.box.upper - search.box.lower)
-        point = yield search.box.reflect(x, K["kick"] * size * search.random.uniform(-1, 1, x.size))
+        idle = 0 if length < shortest_yet / 2 else idle + 1
+        if idle == 0:
+            shortest_yet = length
+        if passed or idle > 12:
+            break
+        probe = yield box.project(best.x - shortest / length * (radius / 2))
+        if probe.f == math.inf:
+            return Reason.NOT_FINITE
+        bundle.append(probe)
+    # In large units the slope cannot reach gtol, though it is too slight to matter.
+    return Reason.STALLED if shortest_yet <= hull.negligible_slope(best) else None
+
+
+def displaced(search: Search, fraction: float) -> Steps[Point]:
+    """A random point where f is finite, this fraction of the way travelled from the best one."""
+    best = search.best
+    while fraction > EPSILON:
+        point = yield search.box.reflect(best.x, fraction * _random_step(search))
+        if point.f < math.inf:
+            return point
+        fraction /= 4
+    if not best.has_gradient:
+        raise Stop(Reason.NOT_FINITE)
+    return best
+
+
+def _random_step(search: Search) -> Vector:
+    """As long in each variable as the run has come, or as x is if it has hardly moved."""
+    x, box = search.best.x, search.box
+    moved, size = abs(x - search.x0), np.maximum(abs(x), 1)
+    if moved.max() > 1e-6 * abs(x).max() and search.nit > 0:
+        size = moved + moved.mean()
+    return np.minimum(size, box.upper / 2 - box.lower / 2) * search.random.uniform(-1, 1, x.size)

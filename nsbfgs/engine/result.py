@@ -41,7 +41,7 @@ class Reason(str, Enum):
     BREAKDOWN = (
         "breakdown",
         2,
-        "The method found no acceptable step, and x is not known to be stationary.",
+        "The method can make no more progress, and x is not known to be stationary.",
     )
     NOT_FINITE = (
         "not-finite",

@@ -88,7 +88,8 @@ class Run:
                 raise Stop(Reason.FTARGET)
             if not self._may_iterate and point.f < math.inf:
                 raise Stop(Reason.MAXITER)
-            self._pose(self._steps.send(point))
+            with np.errstate(all="ignore"):  # the methods test for overflow where it matters
+                self._pose(self._steps.send(point))
             if search.nfev >= search.maxfun:
                 raise Stop(Reason.MAXFUN)
             if self._deadline is not None and time.perf_counter() >= self._deadline:
@@ -177,6 +178,8 @@ class Run:
 
     def _finish(self, reason: Reason) -> None:
         self._steps.close()
+        if reason.status == 1 and self._search.certificate:  # the limit cut short a further start
+            reason = Reason.CERTIFIED
         self._reason, self._done = reason, True
         if self._display is not None:
             self._display.finish(reason)

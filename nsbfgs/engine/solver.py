@@ -127,7 +127,7 @@ class Solver(ABC):
 class CertifyingSolver(Solver):
     """A method that stops on the hull test, or when f no longer falls."""
 
-    ftol: float = option(1e-10, number(0))
+    ftol: float = option(1e-11, number(0))
     gtol: float | None = option(None, optional(number(0)))
     radius: float | None = option(None, optional(number(0)))
     ngrad: int | None = option(None, optional(count(1)))

@@ -65,9 +65,9 @@ class HullTest:
             self.points.clear()
             self.points.append(point)
             self._wait = 0
-            return bool(self.options.gtol) and self._alone_passes(point)
+            return bool(self.options.gtol) and self.alone_passes(point)
         self.points.append(point)
-        if self._alone_passes(point):
+        if self.alone_passes(point):
             return True
         # A large program is solved only once its columns have changed by a fair share.
         self._wait -= 1
@@ -76,7 +76,7 @@ class HullTest:
         self._wait = len(self.points) // 4
         return self.examine(point, self.points)[0]
 
-    def _alone_passes(self, point: Point) -> bool:
+    def alone_passes(self, point: Point) -> bool:
         slope = core.free_norm(point.x, point.g, self.search.box.packed)
         ceiling = LARGEST_GTOL if self.options.gtol is None else self.options.gtol
         return slope <= ceiling and self.examine(point, [point])[0]

@@ -1,1 +1,45 @@
-"""One file for each method. Private: `nsbfgs` exports the classes."""
+"""One file for each method, and the table of their names. `nsbfgs` exports the classes."""
+
+from collections.abc import Callable
+
+from nsbfgs.engine.checks import unknown_name
+from nsbfgs.engine.solver import Solver
+from nsbfgs.methods.auto import Auto
+from nsbfgs.methods.bfgs import BFGS
+from nsbfgs.methods.gradient_sampling import GradientSampling
+from nsbfgs.methods.hanso import HANSO
+from nsbfgs.methods.lbfgsbns import LBFGSBNS
+from nsbfgs.methods.linesearch_free import LinesearchFreeBFGS
+from nsbfgs.methods.lmbm import LMBM
+from nsbfgs.methods.nsqn import NSQN
+from nsbfgs.methods.shor import ShorR
+from nsbfgs.methods.sr1 import SR1
+from nsbfgs.methods.sr1_trust_region import SR1TrustRegion
+
+METHODS: dict[str, Callable[[], Solver]] = {
+    Auto.name: Auto,
+    LBFGSBNS.name: LBFGSBNS,
+    "l-bfgs-b": LBFGSBNS,
+    "l-bfgs-b-ns-thesis": LBFGSBNS.thesis,
+    BFGS.name: BFGS,
+    GradientSampling.name: GradientSampling,
+    HANSO.name: HANSO,
+    LMBM.name: LMBM,
+    NSQN.name: NSQN,
+    SR1.name: SR1,
+    SR1TrustRegion.name: SR1TrustRegion,
+    ShorR.name: ShorR,
+    LinesearchFreeBFGS.name: LinesearchFreeBFGS,
+}
+
+
+def solver_for(method: Solver | str | None) -> Solver:
+    if isinstance(method, Solver):
+        return method
+    if method is None:
+        return Auto()
+    if not isinstance(method, str):
+        raise TypeError(f"method must be a name or a solver such as LBFGSBNS(), not {method!r}")
+    if method.lower() not in METHODS:
+        raise unknown_name("method", method, METHODS)
+    return METHODS[method.lower()]()

@@ -1,56 +1,153 @@
+"""L-BFGS-B-NS: the steps of L-BFGS-B with a weak-Wolfe search and the convex-hull test."""
+
 import math
 from dataclasses import dataclass
-from nsbfgs.engine.checks import *
-from nsbfgs.engine.limited_memory import LimitedMemory
+from typing import Any
+
+from nsbfgs.engine.box import Box
+from nsbfgs.engine.checks import count, limit, number, option, optional
+from nsbfgs.engine.descent import Descent
+from nsbfgs.engine.limited_memory import LimitedMemory, PairSizes, check_capacity
 from nsbfgs.engine.line_search import weak_wolfe
-from nsbfgs.engine.recovery import Progress, persist
+from nsbfgs.engine.operators import as_limited, check_shape, initial_inverse
+from nsbfgs.engine.point import Steps, norm
+from nsbfgs.engine.recovery import first_point, persist
+from nsbfgs.engine.result import Reason
+from nsbfgs.engine.search import Search
 from nsbfgs.engine.solver import LineSearchSolver
-from nsbfgs.engine.stationarity import HullTest
-from nsbfgs.engine.point import norm
-K = dict(project=False, rules=None, arms=None, win=50, boost=1.5, rate=.05)
+
+_FIRST_MAXCOR, _LAST_MAXCOR, _STEPS_PER_PAIR = 10, 40, 50
+
 
 @dataclass(frozen=True, kw_only=True)
 class LBFGSBNS(LineSearchSolver):
-    name = "l-bfgs-b-ns"
-    maxcor: int = option(10, count(1))
+    """Limited-memory BFGS in a box, on a diagonal matrix that learns where the kinks are.
 
-    def _iterate(self, search):
-        memory = LimitedMemory(search.box, self.maxcor, diagonal=True, threads=search.threads)
-        hull = HullTest(search, self)
-        turn = [0]
-        def descend(point):
-            if K["rules"]: memory.rule = K["rules"][turn[0] % len(K["rules"])]
-            turn[0] += 1
-            if point.f == math.inf: return
-            progress = Progress(search, self.ftol)
-            memory.restart(point.x, point.g, 1 / (norm(search.box.free_part(point.x, point.g)) or 1))
-            it = arm = 0; mark, calls = point.f, search.nfev
-            if K['arms']: rates = [math.inf]*len(K['arms']); memory.rule = K['arms'][0]
-            project = K["project"]
-            while True:
-                direction, slope = memory.direction(project=project)
-                step = (yield from weak_wolfe(search, point, direction, self)) if slope < 0 else None
-                if step is None:
-                    if memory.count == 0:
-                        return
-                    memory.drop_pairs(point.x, point.g)
-                    continue
-                trial = step.point
-                if step.curved:
-                    sv = trial.x - point.x; a0 = sv @ point.g; a1 = sv @ trial.g
-                    memory.k = min(.5, max(0, abs(trial.f - point.f - (a0+a1)/2) - 1e-15*abs(point.f)) / max(a1-a0,1e-300))
-                    memory.kink = getattr(memory,'kink',0)*(1-K['rate']) + K['rate']*memory.k
-                    memory.update(point, trial, trial.x, trial.g)
-                else:
-                    memory.survey(trial.x, trial.g)
-                point = trial
-                search.accept(point)
-                it += 1
-                if K['arms'] and it % K['win'] == 0:
-                    rates[arm] = (mark - point.f)/(search.nfev - calls); mark, calls = point.f, search.nfev
-                    for j in range(len(rates)):
-                        if j != arm: rates[j] *= K['boost']
-                    arm = max(range(len(rates)), key=rates.__getitem__); memory.rule = K['arms'][arm]
-                if hull.passes(point, step.length) or progress.stalled(point.f):
+    By default it keeps 10 pairs at first, and more as a run drags on, if n leaves room.
+    """
+
+    name = "l-bfgs-b-ns"
+
+    maxcor: int | None = option(None, optional(count(1)))
+    hess_inv0: Any = option(None, optional(initial_inverse))
+
+    @staticmethod
+    def thesis(**options: Any) -> "LBFGSBNS":
+        """The method as Henao published it, with his settings unless options replace them."""
+        return _Thesis(**options)
+
+    def _check_problem(self, box: Box) -> None:
+        check_capacity(box.size, self._capacity(box.size))
+        check_shape("hess_inv0", self.hess_inv0, box.size)
+
+    def _capacity(self, n: int) -> int:
+        return self.maxcor or max(_FIRST_MAXCOR, min(_LAST_MAXCOR, 1_000_000 // n))
+
+    def _iterate(self, search: Search) -> Steps[Reason]:
+        return persist(search, self, self._descend)
+
+    def _descend(self, descent: Descent) -> Steps[None]:
+        search, point = descent.search, descent.start
+        memory = self._memory(descent, descent.first_scale(), diagonal=True)
+        capacity, scaling = memory.limit, _Scaling(descent)
+        while True:
+            if self.maxcor is None:
+                memory.limit = min(capacity, _FIRST_MAXCOR + search.nit // _STEPS_PER_PAIR)
+            direction, slope = memory.direction()
+            step = (yield from weak_wolfe(search, point, direction, self)) if slope < 0 else None
+            if step is None:
+                if memory.count == 0:
                     return
-        return (yield from persist(search, hull, descend))
+                memory.drop_pairs(point.x, point.g)
+                continue
+            trial = step.point
+            if not step.curved:
+                memory.survey(trial.x, trial.g)
+            elif sizes := memory.update(point, trial, trial.x, trial.g):
+                memory.theta = scaling.theta(sizes, step.t)
+            point = trial
+            if descent.ends_at(point, step.length, step.kink):
+                return
+
+    def _memory(self, descent: Descent, h: float, diagonal: bool) -> LimitedMemory:
+        search, point = descent.search, descent.start
+        n = search.box.size
+        given = None if self.hess_inv0 is None or descent.attempt else as_limited(self.hess_inv0, n)
+        search.hess_inv = lambda: None  # free the last descent's pairs before making room for these
+        memory = LimitedMemory(
+            search.box,
+            self._capacity(n),
+            h if given is None else given.diagonal,
+            diagonal=diagonal,
+            threads=search.threads,
+        )
+        search.hess_inv = memory.inverse
+        if given is None:
+            memory.survey(point.x, point.g)
+        else:
+            memory.load(given, point)
+        return memory
+
+
+class _Scaling:
+    """Chooses theta, the multiple of the diagonal on which the pairs are laid.
+
+    y'y / s'y is best where f is smooth. Across a kink y does not shrink with s, so that rule
+    shortens the steps until they stall. As kinks are met it gives way to a value between the
+    cautious |y| / |s|, which suits kinks along the axes, and the bold 1, which suits the others.
+    """
+
+    def __init__(self, descent: Descent) -> None:
+        self.descent, self.caution = descent, 1.0
+
+    def theta(self, sizes: PairSizes, t: float) -> float:
+        # Caution rises while the line search must halve t. A long run tolerates more of that.
+        halvings, tolerated = min(max(-math.log2(t), -4), 8), 0.5 + self.descent.search.nit / 500
+        self.caution = min(max(self.caution + (halvings - tolerated) / 50, 0), 1)
+        smooth = sizes.yy_moved / sizes.sy
+        rough = (math.sqrt(sizes.yy_moved) / math.sqrt(sizes.ss)) ** self.caution
+        share = min(1.0, 10 * self.descent.kinked)
+        return smooth ** (1 - share) * rough**share
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Thesis(LBFGSBNS):
+    """L-BFGS-B 3.0 with nothing changed but its line search and its stopping test."""
+
+    name = "l-bfgs-b-ns-thesis"
+
+    maxcor: int = option(10, count(1))
+    c1: float = option(1e-3, number(0, 1))
+    ftol: float = option(0.0, number(0))
+    gtol: float = option(1e-6, number(0))
+    radius: float = option(1e-3, number(0))
+    ngrad: int = option(20, count(1))
+    maxiter: int | None = option(10_000, limit(0))
+
+    def _iterate(self, search: Search) -> Steps[Reason]:
+        box, point = search.box, (yield from first_point(search, self))
+        descent = Descent(search, self, point)
+        memory = self._memory(descent, 1.0, diagonal=False)
+        while True:
+            direction, slope = memory.direction(project=True)
+            t, longest = 1.0, max(1.0, box.longest_step(point.x, direction))
+            if search.nit == 0 and self.hess_inv0 is None and slope < 0:
+                longest = 1.0 if box.bounded else math.inf
+                t = 1.0 if box.closed else min(1 / norm(direction), longest)
+            step = None
+            if slope < 0:
+                step = yield from weak_wolfe(search, point, direction, self, t, longest, math.inf)
+            if step is None:
+                if memory.count == 0:
+                    return Reason.BREAKDOWN
+                memory.theta = 1.0
+                memory.drop_pairs(point.x, point.g)
+                continue
+            trial = step.point
+            if not step.curved:
+                memory.survey(trial.x, trial.g)
+            elif sizes := memory.update(point, trial, trial.x, trial.g):
+                memory.theta = sizes.yy / sizes.sy
+            point = trial
+            if descent.ends_at(point, step.length, step.kink):
+                return descent.outcome()

@@ -1,0 +1,100 @@
+"""The dense inverse Hessian: its arrays, its updates, and the direction that it gives in a box."""
+
+from typing import Any
+
+import numpy as np
+
+from nsbfgs._native import core
+from nsbfgs.engine.box import Box
+from nsbfgs.engine.checks import require_memory
+from nsbfgs.engine.descent import Descent
+from nsbfgs.engine.operators import DenseInverse, as_dense
+from nsbfgs.engine.point import Matrix, Vector, dot
+
+
+def check_dense(n: int, method: str) -> None:
+    advice = "use the limited-memory method 'l-bfgs-b-ns'"
+    require_memory(5 * n * n, f"the n-by-n matrix of {method} with n={n}", advice)
+
+
+class DenseMemory:
+    """A symmetric H. An update waits for the next product, and shares its pass over H."""
+
+    def __init__(self, box: Box, initial: float | Matrix) -> None:
+        n = box.size
+        self._box = box
+        if isinstance(initial, np.ndarray):
+            self._triangle = np.array(initial, order="F")
+        else:
+            self._triangle = np.zeros((n, n), order="F")
+            np.fill_diagonal(self._triangle, initial)
+        self._deferred = np.zeros((n, 4), order="F")
+        if box.bounded:  # see fortran/reduced_step.f90
+            self._factor = np.zeros((n, n), order="F")
+            self._members = np.zeros(n, np.int64)
+        self._held = 0
+
+    @classmethod
+    def for_descent(cls, descent: Descent, hess_inv0: Any) -> "DenseMemory":
+        """The user's matrix for a first descent, or else a multiple of the identity."""
+        given = hess_inv0 is not None and descent.attempt == 0
+        memory = cls(descent.search.box, as_dense(hess_inv0) if given else descent.first_scale())
+        descent.window += descent.search.box.size  # H learns one direction a step
+        descent.hess_inv = memory.inverse
+        return memory
+
+    def rescale(self, factor: float) -> None:
+        """H *= factor, before any update."""
+        self._triangle *= factor
+        self.forget_factor()
+
+    def forget_factor(self) -> None:
+        """To be called when H changes on the held variables, as it does not under BFGS."""
+        self._held = 0
+
+    def products(self, u: Vector, v: Vector) -> tuple[Vector, Vector]:
+        """H u and H v."""
+        return core.dense_products(self._triangle, self._deferred, u, v)
+
+    def add(self, u: Vector, v: Vector, uu: float, uv: float, vv: float) -> tuple[Vector, Vector]:
+        """H += uu u u' + uv (u v' + v u') + vv v v', which must follow a call of `products`.
+
+        Returns a and b such that the change is u a' + v b'.
+        """
+        a, b = uu * u + uv * v, uv * u + vv * v
+        self._deferred.T[:] = u, v, a, b
+        return a, b
+
+    def update(self, s: Vector, y: Vector, g: Vector, phi: float = 0.0) -> Vector:
+        """The update (1 - phi) BFGS + phi DFP, for s'y > 0. Returns the new H times g."""
+        w, hg = self.products(y, g)
+        sy, yw = dot(s, y), dot(y, w)
+        if not (sy > 0 and (yw > 0 or phi == 0)):
+            return hg
+        a, b = self.add(s, w, (1 + (1 - phi) * yw / sy) / sy, (phi - 1) / sy, phi and -phi / yw)
+        if phi:
+            self.forget_factor()
+        return hg + dot(a, g) * s + dot(b, g) * w
+
+    def direction(self, x: Vector, g: Vector, hg: Vector) -> Vector:
+        """The minimizer of the model over the variables that no bound holds, given H g."""
+        if not self._box.bounded:
+            return -hg
+        multipliers, self._held = core.held_multipliers(
+            self._triangle, self._deferred, hg, self._box.sides(x),
+            self._factor, self._members, self._held,
+        )  # fmt: skip
+        if self._held == 0:
+            return -hg
+        reduced = multipliers - g
+        direction = self.products(reduced, reduced)[0]
+        direction[self._members[: self._held] - 1] = 0
+        return direction
+
+    def inverse(self) -> DenseInverse:
+        """A copy of H as an operator."""
+        zero = np.zeros(self._box.size)
+        self.products(zero, zero)
+        matrix = np.tril(self._triangle)
+        matrix += np.tril(matrix, -1).T
+        return DenseInverse(matrix)

@@ -1,0 +1,82 @@
+"""One descent of a method, and the tests that end it."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from nsbfgs.engine.point import Point, norm
+from nsbfgs.engine.result import Reason
+from nsbfgs.engine.search import Search
+from nsbfgs.engine.solver import CertifyingSolver
+from nsbfgs.engine.stationarity import HullTest
+
+_SHORTEST_WINDOW = 30
+_SMOOTH = 0.01
+K = dict(frac=.1, hope=20)
+
+
+class Descent:
+    """Watches the iterates from one start. `attempt` counts the descents that came before."""
+
+    def __init__(
+        self, search: Search, options: CertifyingSolver, start: Point, attempt: int = 0
+    ) -> None:
+        search.begin_at(start)
+        self.search, self.start, self.attempt = search, start, attempt
+        self.hull = HullTest(search, options)
+        self.hull.points.append(start)
+        self.steps = 0
+        #: A running mean of `Step.kink`.
+        self.kinked = 0.0
+        #: Whether f ceased to fall over a whole window of steps that met no kink.
+        self.settled_smoothly = False
+        #: The method may widen this, if its progress comes in bursts.
+        self.window = _SHORTEST_WINDOW
+        #: The call at which the descent is cut short, if it is meeting kinks.
+        self.last_call = math.inf
+        #: The method's operator. It becomes the result's once this descent has the best point.
+        self.hess_inv: Callable[[], Any] | None = None
+        self._ftol = options.ftol
+        self._best_before = search.best.f
+        self._mark, self._marked_at = start.f, 0
+
+    def first_scale(self) -> float:
+        """An h for which the step -h g has length 1; after a restart, reaches the best point."""
+        search = self.search
+        slope = norm(search.box.free_part(self.start.x, self.start.g))
+        length = norm(self.start.x - search.best.x) if self.attempt else 0.0
+        return min((length or 1.0) / (slope or 1.0), 1e300)
+
+    def ends_at(self, point: Point, step_length: float, kink: float | None = 0.5) -> bool:
+        """Count an iteration that led here, and tell whether the descent is over."""
+        if self.hess_inv is not None and point.f <= self._best_before:
+            self.search.hess_inv, self.hess_inv = self.hess_inv, None
+        self.search.accept(point)
+        self.steps += 1
+        if kink is not None:
+            self.kinked += (kink - self.kinked) / 20
+        return (
+            self.hull.passes(point, step_length)
+            or self._stalled(point.f)
+            or (self.search.nfev >= self.last_call and self.kinked > _SMOOTH)
+        )
+
+    def outcome(self) -> Reason:
+        """For a method with no recovery steps, whose stall at a kink is no success."""
+        search, best = self.search, self.search.best
+        if search.certificate:
+            return Reason.CERTIFIED
+        slope = norm(search.box.free_part(best.x, best.g)) if best.has_gradient else math.inf
+        flat = self.settled_smoothly or slope <= self.hull.negligible_slope(best)
+        return Reason.STALLED if flat else Reason.BREAKDOWN
+
+    def _stalled(self, f: float) -> bool:
+        """Judge the mean fall of f over a window, which grows with the descent."""
+        span = self.steps - self._marked_at
+        if span < self.window or span < self.steps * K["frac"]:
+            return False
+        fall, self._mark, self._marked_at = self._mark - f, f, self.steps
+        if fall > self._ftol * span * self.search.scale_of(f):
+            return self.attempt > 0 and K["hope"] * fall < f - self.search.best.f
+        self.settled_smoothly = self.kinked < _SMOOTH and f <= self.search.best.f
+        return True

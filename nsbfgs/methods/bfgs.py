@@ -1,0 +1,66 @@
+"""Full-memory BFGS with a weak-Wolfe search (Lewis and Overton), in a box."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from nsbfgs.engine.box import Box
+from nsbfgs.engine.checks import number, option, optional
+from nsbfgs.engine.dense_memory import DenseMemory, check_dense
+from nsbfgs.engine.descent import Descent
+from nsbfgs.engine.line_search import weak_wolfe
+from nsbfgs.engine.operators import as_dense, check_shape, initial_inverse
+from nsbfgs.engine.point import Steps, dot
+from nsbfgs.engine.recovery import persist
+from nsbfgs.engine.result import Reason
+from nsbfgs.engine.search import Search
+from nsbfgs.engine.solver import LineSearchSolver
+
+K = dict(scale="ss", mask=False, window=1, boost=1)
+
+@dataclass(frozen=True, kw_only=True)
+class BFGS(LineSearchSolver):
+    """The Broyden family on a full matrix: `phi` is 0 for BFGS and 1 for DFP.
+
+    It costs O(n^2) a step, and copes with kinks in any direction.
+    """
+
+    name = "bfgs"
+
+    c2: float = option(0.5, number(0, 1, strict=True))
+    phi: float = option(0.0, number(0, 1))
+    hess_inv0: Any = option(None, optional(initial_inverse))
+
+    def _check_problem(self, box: Box) -> None:
+        check_dense(box.size, self.name)
+        check_shape("hess_inv0", self.hess_inv0, box.size)
+
+    def _iterate(self, search: Search) -> Steps[Reason]:
+        return persist(search, self, self._descend)
+
+    def _descend(self, descent: Descent) -> Steps[None]:
+        search, point = descent.search, descent.start
+        memory = DenseMemory.for_descent(descent, self.hess_inv0)
+        descent.first_scale0 = descent.first_scale()
+        hg = memory.products(point.g, point.g)[0]
+        while True:
+            direction = memory.direction(point.x, point.g, hg)
+            if not dot(direction, point.g) < 0:
+                return
+            step = yield from weak_wolfe(search, point, direction, self)
+            if step is None:
+                return
+            trial = step.point
+            s, y = trial.x - point.x, trial.g - point.g
+            if K["mask"]: y[s == 0] = 0
+            if descent.steps == 0 and (self.hess_inv0 is None or descent.attempt):
+                h = descent.first_scale0
+                if K["scale"] == "ss" and step.curved: memory.rescale(K["boost"]*dot(s,s)/dot(s,y)/h)
+                elif K["scale"] == "yy" and step.curved: memory.rescale(dot(s,y)/dot(y,y)/h)
+                elif K["scale"] == "max": memory.rescale(K["boost"]*max(1,step.t))
+            if step.curved:
+                hg = memory.update(s, y, trial.g, self.phi)
+            else:
+                hg = memory.products(trial.g, trial.g)[0]
+            point = trial
+            if descent.ends_at(point, step.length, step.kink):
+                return

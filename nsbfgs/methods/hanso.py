@@ -1,0 +1,85 @@
+"""A hybrid in the manner of HANSO: BFGS from several starts, then gradient sampling."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from nsbfgs.engine.box import Box
+from nsbfgs.engine.checks import count, finite_rows, option, optional
+from nsbfgs.engine.descent import Descent
+from nsbfgs.engine.point import Matrix, Steps, Vector
+from nsbfgs.engine.recovery import diagnose, first_point
+from nsbfgs.engine.result import Reason
+from nsbfgs.engine.search import Search
+from nsbfgs.engine.stationarity import HullTest
+from nsbfgs.methods.bfgs import BFGS
+from nsbfgs.methods.gradient_sampling import GradientSampling, sample_at_radii
+
+_NSTART = 10
+
+
+@dataclass(frozen=True, kw_only=True)
+class HANSO(BFGS):
+    """BFGS from x0, the rows of `starts`, and random points up to `nstart` in all.
+
+    If the best point is not certified, gradient sampling goes on from it.
+    `result.stages` says what each stage gained.
+    """
+
+    name = "hanso"
+
+    nstart: int | None = option(None, optional(count(1)))
+    starts: Matrix | None = option(None, optional(finite_rows))
+
+    def _check_problem(self, box: Box) -> None:
+        super()._check_problem(box)
+        if self.starts is not None and self.starts.shape[1] != box.size:
+            raise ValueError(f"starts has shape {self.starts.shape}, but x0 has {box.size} entries")
+        if self.starts is not None and (self.nstart or math.inf) <= len(self.starts):
+            raise ValueError(f"nstart={self.nstart} is too few for x0 and the rows of starts")
+
+    def _iterate(self, search: Search) -> Steps[Reason]:
+        reason = yield from search.stage(BFGS.name, self._from_start(search, None))
+        for start in self._further_starts(search):
+            # A start that the budget would cut short is of no use, and would leave no verdict.
+            affordable = 2 * max(stage.nfev for stage in search.stages) < search.maxfun - search.nfev
+            if reason is Reason.WRONG_GRADIENT or not affordable:
+                break
+            yield from search.stage(BFGS.name, self._from_start(search, start))
+        if reason is Reason.WRONG_GRADIENT:
+            return reason
+        if search.certificate:
+            return Reason.CERTIFIED
+        return (yield from search.stage(GradientSampling.name, self._from_best(search)))
+
+    def _from_start(self, search: Search, start: Vector | None) -> Steps[Reason | None]:
+        point = (yield from first_point(search, self, sole=False)) if start is None else (yield start)
+        if point.f == math.inf:
+            return None
+        before, descent = search.best.f, Descent(search, self, point)
+        yield from self._descend(descent)
+        if start is not None and search.best.f >= before:
+            return None
+        return (yield from diagnose(search, descent.hull, check_gradient=start is None))
+
+    def _from_best(self, search: Search) -> Steps[Reason]:
+        best = search.best
+        if not best.has_gradient:
+            return Reason.NOT_FINITE
+        descent, radius = Descent(search, self, best), HullTest(search, self).radius(best)
+        yield from sample_at_radii(descent, best, (10 * radius, radius, radius / 10), self)
+        return (yield from diagnose(search, descent.hull, check_gradient=False)) or Reason.STALLED
+
+    def _further_starts(self, search: Search) -> Iterator[Vector]:
+        """Drawn evenly between a variable's bounds, or around x0 if they are far apart."""
+        box, given = search.box, () if self.starts is None else self.starts
+        yield from map(box.project, given)
+        size = np.maximum(abs(search.x0), 1)
+        near = box.upper - box.lower <= 1e4 * size
+        total = self.nstart or (_NSTART if self.starts is None else 0)
+        for _ in range(total - 1 - len(given)):
+            inside = box.lower + search.random.random(box.size) * (box.upper - box.lower)
+            around = box.reflect(search.x0, size * search.random.normal(size=box.size))
+            yield box.project(np.where(near, inside, around))

@@ -1,0 +1,252 @@
+"""The limited memory bundle method of Haarala, Miettinen and Mäkelä, with bounds (LMBM-B).
+
+Equation numbers are those of their paper. The line search is that of Vlček and Lukšan.
+"""
+
+import math
+from collections import deque
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from nsbfgs._native import core
+from nsbfgs.engine.box import Box
+from nsbfgs.engine.checks import count, number, option, optional
+from nsbfgs.engine.descent import Descent
+from nsbfgs.engine.limited_memory import LimitedMemory, check_capacity
+from nsbfgs.engine.line_search import check_bounded
+from nsbfgs.engine.point import EPSILON, Point, Steps, Vector, dot
+from nsbfgs.engine.recovery import persist
+from nsbfgs.engine.result import Reason
+from nsbfgs.engine.search import Search
+from nsbfgs.engine.solver import CertifyingSolver
+
+_EPSILON_L, _EPSILON_R = 1e-4, 0.25
+_FIRST_MAXCOR, _LAST_MAXCOR = 7, 15
+K = dict(bundle=3, diag=False, unit=1, extra=10, window=30, patience=1, expand=True, sr1=lambda m,h:1.0)
+
+
+class _Trial(NamedTuple):
+    """Where a line search ended, at a step s from x that changed the subgradient by u."""
+
+    point: Point
+    serious: bool
+    t: float
+    length: float
+    #: The locality measure (15), and the linearization error inside it.
+    locality: float
+    error: float
+    #: Conditions (32) and (31), which keep the BFGS and SR1 matrices positive definite.
+    suits_bfgs: bool
+    suits_sr1: bool
+
+
+@dataclass(slots=True)
+class _Cut:
+    """A subgradient of the bundle, with its linearization error at x and a bound on its distance."""
+
+    g: Vector
+    error: float
+    distance: float
+    slope: float = 0.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class LMBM(CertifyingSolver):
+    """Serious and null steps on an aggregate of three subgradients, at O(n m) a step.
+
+    `gamma` weighs distance in the locality measure, and may be 0 if f is convex. `wtol` is the
+    paper's epsilon. By default 7 pairs are kept, and 15 near the end.
+    """
+
+    name = "lmbm"
+
+    maxcor: int | None = option(None, optional(count(1)))
+    maxls: int = option(60, count(1))
+    gamma: float = option(0.5, number(0))
+    wtol: float | None = option(None, optional(number(0)))
+
+    def _check_problem(self, box: Box) -> None:
+        check_capacity(box.size, self.maxcor or _LAST_MAXCOR)
+
+    def _iterate(self, search: Search) -> Steps[Reason]:
+        return persist(search, self, self._descend, K["patience"])
+
+    def _descend(self, descent: Descent) -> Steps[None]:
+        """Algorithm 1."""
+        search, point = descent.search, descent.start
+        search.hess_inv = lambda: None
+        descent.window = K["window"]
+        metric = _Metric(descent, self.maxcor)
+        search.hess_inv = metric.memory.inverse
+        bundle: deque[_Cut] = deque(maxlen=K["bundle"])
+        aggregate, locality, nulls = point.g, 0.0, 0
+        direction, slope = metric.restart(point)
+        while True:
+            if not slope < 0 and metric.memory.count:
+                aggregate, locality, nulls = point.g, 0.0, 0
+                direction, slope = metric.restart(point)
+            w = -2 * slope + 4 * locality  # (20)
+            epsilon = 1e-13 * search.scale_of(point.f) if self.wtol is None else self.wtol
+            if w <= 1e3 * epsilon:
+                metric.pairs = self.maxcor or _LAST_MAXCOR
+            if w <= epsilon:
+                q = core.free_norm(point.x, aggregate, search.box.packed) ** 2 / 2 + locality
+                if q <= 1e3 * epsilon:  # (21) and (22)
+                    return
+
+            centre = Point(point.x, point.f, aggregate)
+            t = self._first_step(bundle, direction, slope, nulls > 0)
+            trial = yield from self._search(search, point, centre, locality, direction, t, nulls)
+            if trial is None:
+                if metric.memory.count == 0 and nulls == 0:
+                    return
+                aggregate, locality, nulls = point.g, 0.0, 0
+                direction, slope = metric.restart(point)
+                continue
+
+            if trial.serious:
+                for cut in bundle:
+                    cut.error += trial.point.f - point.f - trial.t * cut.slope
+                    cut.distance += trial.length
+                bundle.append(_Cut(point.g, trial.error, trial.length))
+                direction, slope = metric.after_serious_step(point, trial)
+                point, aggregate, locality, nulls = trial.point, trial.point.g, 0.0, 0
+            else:
+                bundle.append(_Cut(trial.point.g, trial.error, trial.length))
+                aggregate, locality, square = metric.memory.aggregate(
+                    (point.g, trial.point.g, aggregate), (0.0, trial.locality, locality), metric.sr1
+                )
+                nulls += 1
+                ceiling = square if nulls > 1 else math.inf
+                direction, slope = metric.after_null_step(point, trial, aggregate, ceiling)
+            if descent.ends_at(point, trial.length if trial.serious else math.inf):
+                return
+
+    def _locality(self, error: float, distance: float) -> float:
+        return max(abs(error), self.gamma * distance * distance)
+
+    def _first_step(
+        self, bundle: deque[_Cut], direction: Vector, slope: float, after_null: bool
+    ) -> float:
+        if not bundle:
+            return 1.0
+        for cut in bundle:
+            cut.slope = dot(cut.g, direction)
+        localities = [self._locality(cut.error, cut.distance) for cut in bundle]
+        return core.bundle_step([cut.slope for cut in bundle], localities, slope, after_null)
+
+    def _search(
+        self,
+        search: Search,
+        point: Point,
+        centre: Point,
+        locality: float,
+        direction: Vector,
+        t: float,
+        nulls: int,
+    ) -> Steps[_Trial | None]:
+        """Halve t until the step is serious (12) or null (14). `centre` holds the aggregate."""
+        box, threads = search.box.packed, search.threads
+
+        def slopes(start: Point, end: Point) -> tuple[float, float, float]:
+            return core.judge_step(
+                start.x, start.f, start.g, end.x, end.f, end.g, direction, t, 0, 0, box, threads
+            )[1:]
+
+        found, halvings = None, 0
+        for _ in range(self.maxls):
+            x, change = core.trial_point(point.x, direction, t, box, threads)
+            if change == 0:
+                break
+            if change < math.inf and (end := (yield x)).f < math.inf:
+                predicted, curvature, length = slopes(centre, end)
+                arriving = predicted + curvature  # s' (the new subgradient)
+                leaving = slopes(point, end)[0] if nulls else predicted
+                # The decrease that is asked for rests on the step that the box allowed.
+                wanted = 2 * locality * t - min(predicted, 0.0)
+                serious = end.f < point.f - _EPSILON_L * wanted
+                error = end.f - point.f - leaving if serious else point.f - end.f + arriving
+                su = arriving - leaving
+                trial = _Trial(
+                    end, serious, t, length, self._locality(error, length), error,
+                    suits_bfgs=su > EPSILON * abs(leaving), suits_sr1=su > -t * predicted > 0,
+                )  # fmt: skip
+                if serious:
+                    check_bounded(search, end, change)
+                    if halvings or arriving > 0.9 * predicted or not K["expand"]:
+                        return trial
+                    found, t = trial, 2 * t  # the slope has hardly changed, so go further
+                    continue
+                if found is not None and found.serious:
+                    break
+                if arriving - t * trial.locality >= -_EPSILON_R * wanted:
+                    found = trial
+                    if nulls == 0 or end.f <= point.f or halvings >= K["extra"]:
+                        break
+            elif found is not None and found.serious:
+                break
+            halvings += 1
+            t /= 2 if halvings < 12 else 16
+        return found
+
+
+class _Metric:
+    """Section 2.6: BFGS after a serious step and SR1 after a null one, from the same pairs."""
+
+    def __init__(self, descent: Descent, maxcor: int | None) -> None:
+        self.pairs = maxcor or _FIRST_MAXCOR
+        self.memory = LimitedMemory(
+            descent.search.box,
+            (maxcor or _LAST_MAXCOR) + 1,
+            K["h"](descent),
+            diagonal=K["diag"],
+            threads=descent.search.threads,
+        )
+        self.sr1 = False
+        self._bfgs_theta = 1.0
+        #: Whether the newest pair fails (31), and so serves for one direction only.
+        self._provisional = False
+
+    def restart(self, point: Point) -> tuple[Vector, float]:
+        self._provisional, self._bfgs_theta = False, 1.0
+        self.memory.drop_pairs(point.x, point.g)
+        return self._direction(sr1=False)
+
+    def after_serious_step(self, old: Point, trial: _Trial) -> tuple[Vector, float]:
+        """Algorithm 3."""
+        new = trial.point
+        self._withdraw()
+        if not trial.suits_bfgs:
+            self.memory.survey(new.x, new.g)
+        else:
+            self.memory.limit = max(self.memory.count, self.pairs + (not trial.suits_sr1))
+            if sizes := self.memory.update(old, new, new.x, new.g):
+                self._bfgs_theta = sizes.yy_moved / sizes.sy  # (28)
+                self._provisional = not trial.suits_sr1
+        return self._direction(sr1=False)
+
+    def after_null_step(
+        self, point: Point, trial: _Trial, aggregate: Vector, ceiling: float
+    ) -> tuple[Vector, float]:
+        """Algorithm 2. The new pair is kept only if aggregate' D aggregate is below the ceiling."""
+        self._withdraw()
+        if trial.suits_sr1:
+            self.memory.limit = max(self.memory.count, self.pairs)
+            self._provisional = bool(self.memory.update(point, trial.point, point.x, aggregate))
+            direction, slope = self._direction(sr1=True)
+            if 0 < -slope <= ceiling:
+                self._provisional = False
+                return direction, slope
+            self._withdraw()
+        self.memory.survey(point.x, aggregate)
+        return self._direction(sr1=True)
+
+    def _withdraw(self) -> None:
+        if self._provisional:
+            self.memory.drop_newest()
+        self._provisional = False
+
+    def _direction(self, sr1: bool) -> tuple[Vector, float]:
+        self.sr1, self.memory.theta = sr1, K["sr1"](self,0) if sr1 else self._bfgs_theta
+        return self.memory.direction(rank_one=sr1)
+K["h"]=lambda d:1.0

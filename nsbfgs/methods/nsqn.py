@@ -1,0 +1,200 @@
+"""NSQN, a direct-search quasi-Newton method for nonsmooth functions that have no gradient.
+
+The steps are numbered as in Algorithms 1 and 2 of doi 10.1017/S1446181117000323.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from nsbfgs.engine.box import Box
+from nsbfgs.engine.checks import flag, number, option
+from nsbfgs.engine.dense_memory import check_dense
+from nsbfgs.engine.line_search import check_bounded
+from nsbfgs.engine.point import EPSILON, Matrix, Point, Steps, ValueOnly, Vector, norm
+from nsbfgs.engine.recovery import finite_start
+from nsbfgs.engine.result import Reason
+from nsbfgs.engine.search import Search
+from nsbfgs.engine.solver import Solver
+
+_BETA, _ETA, _RHO = 4.0, 0.5, 1e-5
+_TAU_H, _TAU_MIN, _SIGMA_MIN = 1e-3, 1e-10, 1e-8
+K = dict(back=1.0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class NSQN(Solver):
+    """Needs values of f alone. `gtol`, `frame` and `min_frame` are the paper's tau_acc, h_1 and
+    h_min. `random_search` switches the hyperspherical accelerated random search.
+    """
+
+    name = "nsqn"
+
+    gtol: float = option(1e-5, number(0))
+    frame: float = option(1e-6, number(0, strict=True))
+    min_frame: float = option(1e-10, number(0, strict=True))
+    random_search: bool = option(True, flag)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.frame < self.min_frame:
+            raise ValueError(f"frame={self.frame} must be at least min_frame={self.min_frame}")
+
+    def _check_problem(self, box: Box) -> None:
+        check_dense(box.size, self.name)
+
+    def _iterate(self, search: Search) -> Steps[Reason]:
+        return (yield from self._descend(search, (yield from finite_start(search, ValueOnly))))
+
+    def _descend(self, search: Search, point: Point) -> Steps[Reason]:
+        search.begin_at(point)
+        h, around = self.frame, _Neighbourhood(search, point)
+        g, curvatures = yield from around.frame(h)
+        # The paper's tolerances are absolute. They shrink with f, or a small f would pass at once.
+        unit = min(1.0, norm(g) + h * norm(curvatures)) or 1.0
+        hessian, tau_acc = np.diag(np.maximum(curvatures, 1e-4 * unit)), self.gtol * unit
+        while True:
+            free_g = search.box.free_part(point.x, g)
+            if norm(free_g) <= tau_acc and h <= _TAU_H and not around.met_undefined:
+                return Reason.STALLED
+            enough, lowest_in_frame = point.f - max(_TAU_MIN * unit, tau_acc * h), around.lowest
+
+            direction = _newton_direction(hessian, free_g, (free_g == g) & around.movable)
+            alpha, f = yield from around.track(direction, float(g @ direction), h)  # step 4
+            if f >= enough and lowest_in_frame is not point:  # step 5
+                alpha, f = yield from around.track_forward(lowest_in_frame)
+            if f >= enough and self.random_search:  # step 6
+                trials = 40 * g.size if h <= self.min_frame else 4 * g.size + 20
+                found = yield from around.search_sphere(h, point.f - tau_acc * h, trials)
+                alpha, f = yield from around.track_forward(found)
+
+            lowest = around.lowest
+            s, stuck = lowest.x - point.x, lowest.f >= point.f - tau_acc * h
+            search.accept(lowest)
+            if stuck and h <= self.min_frame:
+                if around.met_undefined:
+                    return Reason.NOT_FINITE
+                return Reason.STALLED if self.random_search else Reason.BREAKDOWN
+            if stuck or norm(s) < h / 3:  # step 7
+                h = max(self.min_frame, 0.8 * h)
+            elif alpha > 100 and norm(s) > 2 * h:  # step 8
+                h *= 1.5
+
+            point, around, old_g = lowest, _Neighbourhood(search, lowest), g
+            g, _ = yield from around.frame(h)
+            hessian = _updated(hessian, s, g - old_g, 1e-12 * unit)
+
+
+def _newton_direction(hessian: Matrix, g: Vector, free: Vector) -> Vector:
+    direction = np.zeros(g.size)
+    try:
+        direction[free] = np.linalg.solve(hessian[np.ix_(free, free)], -g[free])
+    except np.linalg.LinAlgError:
+        direction = -g / hessian.diagonal()
+    return direction
+
+
+def _updated(hessian: Matrix, s: Vector, y: Vector, least_pivot: float) -> Matrix:
+    """The BFGS update, which is abandoned unless its factors L D L' have a safely positive D."""
+    bs = hessian @ s
+    updated = hessian + np.outer(y, y / (s @ y)) - np.outer(bs, bs / (s @ bs))
+    try:
+        safe = np.isfinite(updated).all() and (
+            np.linalg.cholesky(updated).diagonal().min() ** 2 >= least_pivot
+        )
+    except np.linalg.LinAlgError:
+        safe = False
+    return updated if safe else hessian
+
+
+class _Neighbourhood:
+    """The searches from one iterate, all inside the box, and the lowest point that they find."""
+
+    def __init__(self, search: Search, centre: Point) -> None:
+        self.search, self.centre, self.lowest = search, centre, centre
+        self.movable = search.box.lower < search.box.upper
+        self.met_undefined = False
+
+    def _at(self, step: Vector) -> Steps[Point]:
+        x = self.search.box.project(self.centre.x + step)
+        if not np.isfinite(x).all():
+            return Point(x, math.inf)
+        if np.array_equal(x, self.centre.x):
+            return self.centre
+        point = yield ValueOnly(x)
+        if point.f < self.lowest.f:
+            self.lowest = point
+        return point
+
+    def frame(self, h: float) -> Steps[tuple[Vector, Vector]]:
+        """The first and second differences. A side is left out if it has no room or no value."""
+        x, n = self.centre.x, self.centre.x.size
+        g, curvatures = np.zeros(n), np.zeros(n)
+        for i in range(n):
+            sides = []
+            for sign in 1, -1:
+                step = np.zeros(n)
+                step[i] = sign * max(h, 4 * EPSILON * abs(x[i]))
+                point = yield from self._at(step)
+                if point.f == math.inf:
+                    self.met_undefined = True
+                elif offset := point.x[i] - x[i]:
+                    sides.append((offset, (point.f - self.centre.f) / offset))
+            if len(sides) == 2:
+                (ahead, forward), (behind, backward) = sides
+                curvatures[i] = 2 * (forward - backward) / (ahead - behind)
+            if sides:
+                g[i] = sides[0][1] - curvatures[i] * sides[0][0] / 2
+        return np.nan_to_num(g, posinf=0, neginf=0), np.nan_to_num(curvatures, posinf=0, neginf=0)
+
+    def track(self, direction: Vector, slope: float, h: float) -> Steps[tuple[float, float]]:
+        """The ray search along the quasi-Newton direction. Returns alpha and f there."""
+        alpha, point = 1.0, (yield from self._at(direction))
+        if point.f < self.centre.f:
+            return (yield from self.track_forward(point, direction))
+        while K["back"] * h < alpha * norm(direction) < math.inf:  # below h the frame tells nothing
+            alpha *= _ETA if alpha > 1e-12 else _ETA**8
+            point = yield from self._at(alpha * direction)
+            if point.f < self.centre.f + _RHO * alpha * slope:
+                break
+        return alpha, point.f
+
+    def track_forward(
+        self, point: Point, direction: Vector | None = None
+    ) -> Steps[tuple[float, float]]:
+        """Go on along the ray through this point while f falls."""
+        alpha = 1.0
+        direction = point.x - self.centre.x if direction is None else direction
+        while point.f < self.centre.f:
+            further = yield from self._at(alpha * _BETA * direction)
+            if further.f >= point.f:
+                break
+            alpha, point = alpha * _BETA, further
+            check_bounded(self.search, point, math.inf)
+        return alpha, point.f
+
+    def search_sphere(self, h: float, enough: float, trials: int) -> Steps[Point]:
+        """Algorithm 2: the lowest point found on the sphere of radius h."""
+
+        def random_direction() -> Vector:
+            q = self.search.random.normal(size=self.movable.size) * self.movable
+            return q / (norm(q) or 1.0)
+
+        control, sigma = random_direction(), 1.0
+        best = yield from self._at(h * control)
+        for _ in range(trials - 1):
+            if best.f < enough:
+                break
+            q = random_direction()
+            cosine = float(np.clip(q @ control, -1, 1))
+            across, angle = q - cosine * control, sigma * math.acos(cosine)
+            w = math.cos(angle) * control + math.sin(angle) / (norm(across) or 1.0) * across
+            point = yield from self._at(h * w)
+            if point.f < best.f:
+                opposite = yield from self._at(-h * w)
+                best, control = (opposite, -w) if opposite.f < point.f else (point, w)
+                sigma = 1.0
+            else:
+                sigma = 1.0 if sigma < _SIGMA_MIN else sigma / math.sqrt(2)
+        return best

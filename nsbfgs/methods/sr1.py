@@ -1,0 +1,79 @@
+"""The symmetric rank-one update with a weak-Wolfe search, in three forms."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from nsbfgs.engine.box import Box
+from nsbfgs.engine.checks import number, one_of, option, optional
+from nsbfgs.engine.dense_memory import DenseMemory, check_dense
+from nsbfgs.engine.descent import Descent
+from nsbfgs.engine.line_search import weak_wolfe
+from nsbfgs.engine.operators import check_shape, initial_inverse
+from nsbfgs.engine.point import Steps, Vector, dot, norm
+from nsbfgs.engine.recovery import persist
+from nsbfgs.engine.result import Reason
+from nsbfgs.engine.search import Search
+from nsbfgs.engine.solver import LineSearchSolver
+
+
+@dataclass(frozen=True, kw_only=True)
+class SR1(LineSearchSolver):
+    """H may become indefinite, and `form` says how a descent direction is then found.
+
+    "absolute" takes the absolute values of its eigenvalues, "bidirectional" reverses the step,
+    and "negative-curvature" follows the lowest eigenvector. It takes no bounds.
+    """
+
+    name = "sr1"
+
+    c2: float = option(0.5, number(0, 1, strict=True))
+    form: str = option("absolute", one_of("absolute", "bidirectional", "negative-curvature"))
+    hess_inv0: Any = option(None, optional(initial_inverse))
+
+    def _check_problem(self, box: Box) -> None:
+        box.refuse_bounds(self.name)
+        check_dense(box.size, self.name)
+        check_shape("hess_inv0", self.hess_inv0, box.size)
+
+    def _iterate(self, search: Search) -> Steps[Reason]:
+        return persist(search, self, self._descend)
+
+    def _descend(self, descent: Descent) -> Steps[None]:
+        search, point = descent.search, descent.start
+        memory = DenseMemory.for_descent(descent, self.hess_inv0)
+        last_eigenstep = 1.0
+        while True:
+            direction = -memory.products(point.g, point.g)[0]
+            if not norm(direction) < np.inf:
+                return
+            uphill = dot(direction, point.g) >= 0
+            along_eigenvector = uphill and self.form == "negative-curvature"
+            if self.form == "absolute" or along_eigenvector:
+                values, vectors = np.linalg.eigh(memory.inverse().todense())
+                direction = -vectors @ (abs(values) * (point.g @ vectors))
+                if along_eigenvector:
+                    direction = -np.copysign(last_eigenstep, point.g @ vectors[:, 0]) * vectors[:, 0]
+            elif uphill:
+                direction = -direction
+            step = yield from weak_wolfe(search, point, direction, self)
+            if step is None:
+                return
+            if along_eigenvector:
+                last_eigenstep = step.length
+            update_inverse(memory, step.point.x - point.x, step.point.g - point.g)
+            point = step.point
+            if descent.ends_at(point, step.length, step.kink):
+                return
+
+
+def update_inverse(memory: DenseMemory, s: Vector, y: Vector) -> None:
+    v = s - memory.products(y, y)[0]
+    if is_safe(v, y):
+        memory.add(v, v, 1 / dot(v, y), 0, 0)
+
+
+def is_safe(v: Vector, along: Vector) -> bool:
+    """Whether the update v v' / (v' along) has a denominator that can be trusted."""
+    return abs(dot(v, along)) > 1e-8 * norm(v) * norm(along)
