@@ -2,10 +2,10 @@
 module bind_dense
   use tiling, only: wp, ip, byte
   use dense, only: dense_matrix, update_and_multiply
-  use reduced_step, only: held_factor, find_multipliers
+  use reduced_step, only: held_factor, find_multipliers, downdate
   implicit none (type, external)
   private
-  public :: dense_products, held_multipliers
+  public :: dense_products, held_multipliers, downdate_held
 
 contains
 
@@ -37,5 +37,18 @@ contains
                           factor, multipliers)
     new_count = factor%count
   end subroutine held_multipliers
+
+  subroutine downdate_held(n, v, r, members, count, new_count) bind(c)
+    integer(ip), intent(in) :: n, count
+    real(wp), intent(in) :: v(n)
+    real(wp), target, intent(inout) :: r(n, n)
+    integer(ip), target, intent(inout) :: members(n)
+    integer(ip), intent(out) :: new_count
+    type(held_factor) :: factor
+
+    factor = held_factor(count, members, r)
+    call downdate(factor, v)
+    new_count = factor%count
+  end subroutine downdate_held
 
 end module bind_dense

@@ -2,7 +2,7 @@
 !> bounds:  d = -H (g - lambda), where lambda is zero off A and H(A, A) lambda(A) = (H g)(A).
 !>
 !> A step with s(A) = 0 leaves H(A, A) unchanged under BFGS, so its Cholesky factor needs
-!> an update only when a variable enters or leaves A.
+!> an update only when a variable enters or leaves A. The other methods subtract a term of rank one.
 module reduced_step
   use tiling, only: wp, ip, byte
   use box, only: at_lower, at_upper
@@ -10,7 +10,7 @@ module reduced_step
   use triangular, only: solve_transposed, solve_normal
   implicit none (type, external)
   private
-  public :: held_factor, find_multipliers
+  public :: held_factor, find_multipliers, downdate
 
   type :: held_factor
     integer(ip) :: count
@@ -126,5 +126,29 @@ contains
       factor%r(:j, j) = column(:j)
     end do
   end subroutine release
+
+  !> Follow H -= v v' by hyperbolic rotations. If rounding defeats them, A is emptied.
+  subroutine downdate(factor, v)
+    type(held_factor), intent(inout) :: factor
+    real(wp), contiguous, intent(in) :: v(:)
+    real(wp) :: secants(factor%count), cosines(factor%count), sines(factor%count), rest
+    integer(ip) :: j, k
+
+    do j = 1, factor%count
+      rest = v(factor%members(j))
+      do k = 1, j - 1
+        factor%r(k, j) = (factor%r(k, j) - sines(k) * rest) * secants(k)
+        rest = cosines(k) * rest - sines(k) * factor%r(k, j)
+      end do
+      sines(j) = rest / factor%r(j, j)
+      if (.not. abs(sines(j)) < 1) then
+        factor%count = 0
+        return
+      end if
+      cosines(j) = sqrt((1 - sines(j)) * (1 + sines(j)))
+      secants(j) = 1 / cosines(j)
+      factor%r(j, j) = factor%r(j, j) * cosines(j)
+    end do
+  end subroutine downdate
 
 end module reduced_step

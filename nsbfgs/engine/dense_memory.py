@@ -1,5 +1,6 @@
 """The dense inverse Hessian: its arrays, its updates, and the direction that it gives in a box."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -46,10 +47,6 @@ class DenseMemory:
     def rescale(self, factor: float) -> None:
         """H *= factor, before any update."""
         self._triangle *= factor
-        self.forget_factor()
-
-    def forget_factor(self) -> None:
-        """To be called when H changes on the held variables, as it does not under BFGS."""
         self._held = 0
 
     def products(self, u: Vector, v: Vector) -> tuple[Vector, Vector]:
@@ -73,8 +70,24 @@ class DenseMemory:
             return hg
         a, b = self.add(s, w, (1 + (1 - phi) * yw / sy) / sy, (phi - 1) / sy, phi and -phi / yw)
         if phi:
-            self.forget_factor()
+            self._downdate(w, phi / yw)
         return hg + dot(a, g) * s + dot(b, g) * w
+
+    def dilate(self, y: Vector, g: Vector, dilation: float) -> Vector:
+        """Shor's update, which is of rank one in H = V'V. Returns the new H times g."""
+        w, hg = self.products(y, g)
+        yw = dot(y, w)
+        if not 0 < yw < math.inf:
+            return hg
+        weight = dilation * (2 - dilation) / yw
+        a, _ = self.add(w, w, -weight, 0, 0)
+        self._downdate(w, weight)
+        return hg + dot(a, g) * w
+
+    def _downdate(self, w: Vector, weight: float) -> None:
+        if self._held:
+            v = math.sqrt(weight) * w
+            self._held = core.downdate_held(v, self._factor, self._members, self._held)
 
     def direction(self, x: Vector, g: Vector, hg: Vector) -> Vector:
         """The minimizer of the model over the variables that no bound holds, given H g."""

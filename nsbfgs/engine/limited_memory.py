@@ -72,6 +72,7 @@ class LimitedMemory:
         self.survey(x, g)
 
     def drop_newest(self) -> None:
+        """Only for a memory without `diagonal`."""
         self.count -= 1
 
     def survey(self, x: Vector, g: Vector) -> None:

@@ -8,14 +8,13 @@ from nsbfgs.engine.checks import number, option, optional
 from nsbfgs.engine.dense_memory import DenseMemory, check_dense
 from nsbfgs.engine.descent import Descent
 from nsbfgs.engine.line_search import weak_wolfe
-from nsbfgs.engine.operators import as_dense, check_shape, initial_inverse
-from nsbfgs.engine.point import Steps, dot
+from nsbfgs.engine.operators import check_shape, initial_inverse
+from nsbfgs.engine.point import Steps, dot, norm
 from nsbfgs.engine.recovery import persist
 from nsbfgs.engine.result import Reason
 from nsbfgs.engine.search import Search
 from nsbfgs.engine.solver import LineSearchSolver
 
-K = dict(scale="ss", mask=False, window=1, boost=1)
 
 @dataclass(frozen=True, kw_only=True)
 class BFGS(LineSearchSolver):
@@ -40,7 +39,7 @@ class BFGS(LineSearchSolver):
     def _descend(self, descent: Descent) -> Steps[None]:
         search, point = descent.search, descent.start
         memory = DenseMemory.for_descent(descent, self.hess_inv0)
-        descent.first_scale0 = descent.first_scale()
+        guess = descent.first_scale() if self.hess_inv0 is None or descent.attempt else None
         hg = memory.products(point.g, point.g)[0]
         while True:
             direction = memory.direction(point.x, point.g, hg)
@@ -51,12 +50,10 @@ class BFGS(LineSearchSolver):
                 return
             trial = step.point
             s, y = trial.x - point.x, trial.g - point.g
-            if K["mask"]: y[s == 0] = 0
-            if descent.steps == 0 and (self.hess_inv0 is None or descent.attempt):
-                h = descent.first_scale0
-                if K["scale"] == "ss" and step.curved: memory.rescale(K["boost"]*dot(s,s)/dot(s,y)/h)
-                elif K["scale"] == "yy" and step.curved: memory.rescale(dot(s,y)/dot(y,y)/h)
-                elif K["scale"] == "max": memory.rescale(K["boost"]*max(1,step.t))
+            if step.curved and guess is not None:
+                # The mean of s's / s'y and s'y / y'y: BFGS is slow to grow an H that is too small.
+                memory.rescale(norm(s) / norm(y) / guess)
+            guess = None
             if step.curved:
                 hg = memory.update(s, y, trial.g, self.phi)
             else:

@@ -22,7 +22,8 @@ from nsbfgs.engine.solver import CertifyingSolver
 
 _EPSILON_L, _EPSILON_R = 1e-4, 0.25
 _FIRST_MAXCOR, _LAST_MAXCOR = 7, 15
-K = dict(bundle=3, diag=False, unit=1, extra=10, window=30, patience=1, expand=True, sr1=lambda m,h:1.0)
+_BUNDLE_SIZE = 4
+_EXTRA_HALVINGS = 10  # in search of a serious step, straight after a null one
 
 
 class _Trial(NamedTuple):
@@ -60,6 +61,7 @@ class LMBM(CertifyingSolver):
 
     name = "lmbm"
 
+    ftol: float = option(1e-10, number(0))
     maxcor: int | None = option(None, optional(count(1)))
     maxls: int = option(60, count(1))
     gamma: float = option(0.5, number(0))
@@ -69,16 +71,15 @@ class LMBM(CertifyingSolver):
         check_capacity(box.size, self.maxcor or _LAST_MAXCOR)
 
     def _iterate(self, search: Search) -> Steps[Reason]:
-        return persist(search, self, self._descend, K["patience"])
+        return persist(search, self, self._descend)
 
     def _descend(self, descent: Descent) -> Steps[None]:
         """Algorithm 1."""
         search, point = descent.search, descent.start
         search.hess_inv = lambda: None
-        descent.window = K["window"]
         metric = _Metric(descent, self.maxcor)
         search.hess_inv = metric.memory.inverse
-        bundle: deque[_Cut] = deque(maxlen=K["bundle"])
+        bundle: deque[_Cut] = deque(maxlen=_BUNDLE_SIZE)
         aggregate, locality, nulls = point.g, 0.0, 0
         direction, slope = metric.restart(point)
         while True:
@@ -173,7 +174,7 @@ class LMBM(CertifyingSolver):
                 )  # fmt: skip
                 if serious:
                     check_bounded(search, end, change)
-                    if halvings or arriving > 0.9 * predicted or not K["expand"]:
+                    if halvings or arriving > 0.9 * predicted:
                         return trial
                     found, t = trial, 2 * t  # the slope has hardly changed, so go further
                     continue
@@ -181,7 +182,7 @@ class LMBM(CertifyingSolver):
                     break
                 if arriving - t * trial.locality >= -_EPSILON_R * wanted:
                     found = trial
-                    if nulls == 0 or end.f <= point.f or halvings >= K["extra"]:
+                    if nulls == 0 or end.f <= point.f or halvings >= _EXTRA_HALVINGS:
                         break
             elif found is not None and found.serious:
                 break
@@ -198,8 +199,8 @@ class _Metric:
         self.memory = LimitedMemory(
             descent.search.box,
             (maxcor or _LAST_MAXCOR) + 1,
-            K["h"](descent),
-            diagonal=K["diag"],
+            descent.first_scale(),
+            diagonal=False,
             threads=descent.search.threads,
         )
         self.sr1 = False
@@ -247,6 +248,5 @@ class _Metric:
         self._provisional = False
 
     def _direction(self, sr1: bool) -> tuple[Vector, float]:
-        self.sr1, self.memory.theta = sr1, K["sr1"](self,0) if sr1 else self._bfgs_theta
+        self.sr1, self.memory.theta = sr1, 1.0 if sr1 else self._bfgs_theta
         return self.memory.direction(rank_one=sr1)
-K["h"]=lambda d:1.0

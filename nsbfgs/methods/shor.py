@@ -48,19 +48,10 @@ class ShorR(LineSearchSolver):
             if step is None:
                 return
             t *= step.t  # H only shrinks, so the scale of the step must be carried along
-            hg = self._dilate(memory, step.point.g - point.g, step.point.g)
+            hg = memory.dilate(step.point.g - point.g, step.point.g, self.dilation)
             point = step.point
             if descent.ends_at(point, step.length, step.kink):
                 return
-
-    def _dilate(self, memory, y, g):
-        """With H = V'V, the update of V is one of rank one in H. Returns the new H times g."""
-        w, hg = memory.products(y, g)
-        if not 0 < (yw := dot(y, w)) < math.inf:
-            return hg
-        a, _ = memory.add(w, w, -self.dilation * (2 - self.dilation) / yw, 0, 0)
-        memory.forget_factor()
-        return hg + dot(a, g) * w
 
     def _adaptive(self, descent):
         search, point = descent.search, descent.start
@@ -80,7 +71,8 @@ class ShorR(LineSearchSolver):
                 prev, new = new, (yield x)
                 if k % 3 == 0: h *= K["q2"] if k < 10 else 2
                 if dot(new.g, new.x - prev.x) >= 0: break
+            if K.get('log') and search.nit%200==0: print(search.nit,search.nfev,search.best.f,new.f,h,slope)
             if k == 1: h *= K["q1"]
-            hg = self._dilate(memory, new.g - point.g, new.g)
+            hg = memory.dilate(new.g - point.g, new.g, self.dilation)
             length = norm(new.x - point.x); point = new
             if descent.ends_at(search.best, math.inf): return
