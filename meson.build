@@ -87,6 +87,6 @@ install_subdir(
   install_dir: python.get_install_dir(),
   exclude_directories: [
     '__pycache__', 'engine/__pycache__', 'methods/__pycache__', 'problems/__pycache__',
-    'experiments/__pycache__',
+    'interface/__pycache__', 'experiments/__pycache__',
   ],
 )

@@ -1,3 +1,55 @@
-from nsbfgs.methods import *
-def minimize(fun,x0,method=None,options=None,**k):
-    return solver_for(method)(fun,x0,**k,**(options or {}))
+"""Minimize large nonsmooth functions under bounds, with SciPy's interface.
+
+The names here, and those that `problems`, `separation` and `experiments` list, are the public ones.
+"""
+
+from nsbfgs import experiments, problems, separation
+from nsbfgs._native import VERSION as __version__
+from nsbfgs.engine.result import Certificate, Reason, Result, Stage
+from nsbfgs.engine.run import Run
+from nsbfgs.engine.solver import Solver
+from nsbfgs.experiments import compare
+from nsbfgs.interface.check_gradient import GradientCheck, check_gradient
+from nsbfgs.interface.many import minimize_many
+from nsbfgs.interface.minimize import fmin_l_bfgs_b, minimize
+from nsbfgs.methods.auto import Auto
+from nsbfgs.methods.bfgs import BFGS
+from nsbfgs.methods.gradient_sampling import GradientSampling
+from nsbfgs.methods.hanso import HANSO
+from nsbfgs.methods.lbfgsbns import LBFGSBNS
+from nsbfgs.methods.linesearch_free import LinesearchFreeBFGS
+from nsbfgs.methods.lmbm import LMBM
+from nsbfgs.methods.nsqn import NSQN
+from nsbfgs.methods.shor import ShorR
+from nsbfgs.methods.sr1 import SR1
+from nsbfgs.methods.sr1_trust_region import SR1TrustRegion
+
+__all__ = [
+    "BFGS",
+    "HANSO",
+    "LBFGSBNS",
+    "LMBM",
+    "NSQN",
+    "SR1",
+    "Auto",
+    "Certificate",
+    "GradientCheck",
+    "GradientSampling",
+    "LinesearchFreeBFGS",
+    "Reason",
+    "Result",
+    "Run",
+    "SR1TrustRegion",
+    "ShorR",
+    "Solver",
+    "Stage",
+    "__version__",
+    "check_gradient",
+    "compare",
+    "experiments",
+    "fmin_l_bfgs_b",
+    "minimize",
+    "minimize_many",
+    "problems",
+    "separation",
+]

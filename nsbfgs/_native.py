@@ -4,8 +4,9 @@ import importlib
 import os
 from pathlib import Path
 
-__all__ = ["TILE_SIZE", "core", "usable_threads"]
+__all__ = ["TILE_SIZE", "VERSION", "core", "usable_threads"]
 
+VERSION = "0.1.0"  # as in meson.build
 TILE_SIZE = 512  # tile_size in fortran/tiling.f90
 _SMALLEST_SHARE = 32_768  # variables for each thread; below this, waking one costs more
 

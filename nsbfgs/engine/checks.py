@@ -87,6 +87,13 @@ def one_of(*choices: str) -> Check:
     return check
 
 
+def objective(fun: Any, jac: Any) -> Any:
+    """Returns `jac`, with 0 and 1 as booleans."""
+    if not callable(fun):
+        raise TypeError(f"fun must be callable, not {fun!r}")
+    return bool(jac) if isinstance(jac, int | np.bool_) else jac
+
+
 def real_array(name: str, value: Any) -> Vector:
     """A new float64 array of any shape."""
     try:

@@ -12,7 +12,6 @@ from nsbfgs.engine.stationarity import HullTest
 
 _SHORTEST_WINDOW = 30
 _SMOOTH = 0.01
-K = dict(frac=.1, hope=20)
 
 
 class Descent:
@@ -36,7 +35,7 @@ class Descent:
         self.last_call = math.inf
         #: The method's operator. It becomes the result's once this descent has the best point.
         self.hess_inv: Callable[[], Any] | None = None
-        self._ftol = options.ftol
+        self.ftol = options.ftol
         self._best_before = search.best.f
         self._mark, self._marked_at = start.f, 0
 
@@ -73,10 +72,11 @@ class Descent:
     def _stalled(self, f: float) -> bool:
         """Judge the mean fall of f over a window, which grows with the descent."""
         span = self.steps - self._marked_at
-        if span < self.window or span < self.steps * K["frac"]:
+        if span < self.window or span < self.steps / 10:
             return False
         fall, self._mark, self._marked_at = self._mark - f, f, self.steps
-        if fall > self._ftol * span * self.search.scale_of(f):
-            return self.attempt > 0 and K["hope"] * fall < f - self.search.best.f
+        if fall > self.ftol * span * self.search.scale_of(f):
+            # A restart that is still far above the best point, at this rate, is given up.
+            return self.attempt > 0 and 20 * fall < f - self.search.best.f
         self.settled_smoothly = self.kinked < _SMOOTH and f <= self.search.best.f
         return True

@@ -38,8 +38,8 @@ def compare_secant(centre: Point, step: Vector, box: Box) -> Steps[Secant | None
     return Secant((change - min(max(change, low), high)) / size, (high - low) / size)
 
 
-def gradient_error(centre: Point, direction: Vector, box: Box) -> Steps[float]:
-    """The relative error of g along a direction of the size of x; 0 unless it is beyond doubt."""
+def gradient_error(centre: Point, direction: Vector, box: Box) -> Steps[float | None]:
+    """The relative error of g along a direction of the size of x: 0 if slight, None if in doubt."""
     misses: list[float] = []
     for length in _LENGTHS:
         secant = yield from compare_secant(centre, length * direction, box)
@@ -50,4 +50,4 @@ def gradient_error(centre: Point, direction: Vector, box: Box) -> Steps[float]:
         if any(np.isclose(secant.miss, earlier, rtol=0.1, atol=0) for earlier in misses):
             return abs(secant.miss)
         misses.append(secant.miss)
-    return 0.0
+    return None

@@ -22,9 +22,13 @@ class _WithArguments:
         return self.function(x, *self.args)
 
 
+def as_tuple(args: Any) -> tuple[Any, ...]:
+    return args if isinstance(args, tuple) else (args,)
+
+
 def drive(run: Run, fun: Callable[..., Any], args: Any, jac: Any, workers: Any) -> Result:
     """Run to the end. An exception leaves with the best result so far as its `result`."""
-    args = args if isinstance(args, tuple) else (args,)
+    args = as_tuple(args)
     try:
         if callable(jac):
             while not run._done:

@@ -17,31 +17,43 @@ from nsbfgs.engine.search import Search, Stop
 from nsbfgs.engine.solver import CertifyingSolver
 from nsbfgs.engine.stationarity import HullTest
 
-K = dict(kicks=(.1,), log=False)
+
+class Plan:
+    """How far off a restart begins, and when to give up. `attempt` numbers the descents from 0."""
+
+    def kick(self, attempt: int) -> float:
+        """The distance from the best point, as a fraction of the way that the run has come."""
+        return 0.1
+
+    def patience(self, attempt: int) -> int:
+        """How many descents in a row, up to this one, must gain nothing."""
+        return 1
 
 
 def persist(
     search: Search,
     options: CertifyingSolver,
     descend: Callable[[Descent], Steps[None]],
-    patience: int = 1,
+    plan: Plan | None = None,
 ) -> Steps[Reason]:
-    """Descend from x0, then from near the best point until `patience` descents in a row fail."""
-    point = yield from first_point(search, options)
+    """Descend from x0, then from near the best point until that no longer pays."""
+    plan, point = plan or Plan(), (yield from first_point(search, options))
     attempt = failures = 0
     while True:
         before, descent = search.best.f, Descent(search, options, point, attempt)
         yield from descend(descent)
         reason = yield from diagnose(search, descent.hull, check_gradient=attempt == 0)
-        if K["log"]: print("   descent", search.nfev, search.nit, search.best.f, reason)
+        if reason is Reason.CERTIFIED and attempt == 0 and (yield from _off_ridge(search)):
+            reason = None
         if reason is not None and reason is not Reason.NOT_FINITE:
             return reason
-        worthwhile = options.ftol * max(descent.steps, 100) * search.scale_of(search.best.f)
+        worthwhile = descent.ftol * max(descent.steps, 100) * search.scale_of(search.best.f)
         failures = 0 if attempt == 0 or before - search.best.f > worthwhile else failures + 1
-        if descent.settled_smoothly or failures >= patience + (descent.steps < 30):
+        # A short descent proves little, and costs little to repeat.
+        if descent.settled_smoothly or failures >= plan.patience(attempt) + (descent.steps < 30):
             return reason or Reason.STALLED
-        point = yield from displaced(search, K["kicks"][failures % len(K["kicks"])])
         attempt += 1
+        point = yield from displaced(search, plan.kick(attempt))
 
 
 def finite_start(
@@ -66,14 +78,26 @@ def first_point(search: Search, options: CertifyingSolver, sole: bool = True) ->
         return point
     if search.box.all_fixed:
         raise Stop(Reason.CERTIFIED)
-    # A zero gradient at a start such as x = 0 may only be the user's sign(0) on a ridge.
-    if not options.gtol:
-        nearby = yield search.box.reflect(point.x, 1e-4 * _random_step(search))
-        if nearby.f < point.f:
-            return nearby
+    if not options.gtol and (nearby := (yield from _off_ridge(search))):
+        return nearby
     if sole and search.certificate:
         raise Stop(Reason.CERTIFIED)
     return point
+
+
+def _off_ridge(search: Search) -> Steps[Point | None]:
+    """A lower point, found by nudging the variables that have never moved.
+
+    Their gradient may be zero by a symmetry of x0, or as the user's sign(0), on a ridge of f.
+    """
+    best, box = search.best, search.box
+    idle = (best.x == search.x0) & (box.lower < box.upper)
+    if best.has_gradient:
+        idle &= best.g == 0
+    if not idle.any():
+        return None
+    nearby = yield box.reflect(best.x, 1e-3 * idle * _random_step(search))
+    return nearby if nearby.f < best.f else None
 
 
 def diagnose(search: Search, hull: HullTest, check_gradient: bool) -> Steps[Reason | None]:

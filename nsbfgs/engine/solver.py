@@ -7,8 +7,6 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, TypeVar
 
-import numpy as np
-
 from nsbfgs.engine import checks
 from nsbfgs.engine.box import Box
 from nsbfgs.engine.checks import count, flag, limit, number, option, optional, step_sizes
@@ -69,10 +67,7 @@ class Solver(ABC):
         callback: Callable[..., Any] | None = None,
     ) -> Result:
         """Minimize `fun(x, *args)` from x0. The arguments are those of `nsbfgs.minimize`."""
-        if not callable(fun):
-            raise TypeError(f"fun must be callable, not {fun!r}")
-        if isinstance(jac, int | np.bool_):
-            jac = bool(jac)
+        jac = checks.objective(fun, jac)
         run = Run(self, x0, bounds, True if callable(jac) else jac, callback)
         return drive(run, fun, args, jac, self.workers)
 

@@ -1,6 +1,7 @@
 """One file for each method, and the table of their names. `nsbfgs` exports the classes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from typing import Any
 
 from nsbfgs.engine.checks import unknown_name
 from nsbfgs.engine.solver import Solver
@@ -15,6 +16,8 @@ from nsbfgs.methods.nsqn import NSQN
 from nsbfgs.methods.shor import ShorR
 from nsbfgs.methods.sr1 import SR1
 from nsbfgs.methods.sr1_trust_region import SR1TrustRegion
+
+__all__ = ["LBFGSBNS", "METHODS", "configured"]
 
 METHODS: dict[str, Callable[[], Solver]] = {
     Auto.name: Auto,
@@ -33,7 +36,16 @@ METHODS: dict[str, Callable[[], Solver]] = {
 }
 
 
-def solver_for(method: Solver | str | None) -> Solver:
+def configured(
+    method: Solver | str | None, options: Mapping[str, Any] | None, tol: float | None = None
+) -> Solver:
+    """The solver that the arguments of `minimize` describe."""
+    if not isinstance(options, Mapping | None):
+        raise TypeError(f"options must be a dictionary, not {options!r}")
+    return _named(method)._with_options({"tol": tol, **(options or {})})
+
+
+def _named(method: Solver | str | None) -> Solver:
     if isinstance(method, Solver):
         return method
     if method is None:

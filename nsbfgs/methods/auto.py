@@ -1,4 +1,4 @@
-"""The default: chain the methods by the size of the problem and by how the run goes."""
+"""The default: chain the methods by the size of the problem, the budget and how the run goes."""
 
 import dataclasses
 from dataclasses import dataclass
@@ -9,22 +9,25 @@ from nsbfgs.engine.checks import count, number, option, optional
 from nsbfgs.engine.descent import Descent
 from nsbfgs.engine.operators import initial_inverse
 from nsbfgs.engine.point import Steps
-from nsbfgs.engine.recovery import persist
+from nsbfgs.engine.recovery import Plan, persist
 from nsbfgs.engine.result import Reason
 from nsbfgs.engine.search import Search
 from nsbfgs.engine.solver import CertifyingSolver, Solver
 from nsbfgs.methods.bfgs import BFGS
 from nsbfgs.methods.lbfgsbns import LBFGSBNS
+from nsbfgs.methods.shor import ShorR
 
-Stage = TypeVar("Stage", bound=Solver)
+Method = TypeVar("Method", bound=Solver)
 
-LARGEST_DENSE = 2000
-K = dict(cap=lambda n: 300 + 4 * n, order=lambda a, cut: a % 2, patience=2)
+_LARGEST_FOR_SHOR, _LARGEST_FOR_BFGS = 300, 2000
 
 
 @dataclass(frozen=True, kw_only=True)
 class Auto(CertifyingSolver):
-    """L-BFGS-B-NS, and full BFGS if that meets kinks and n allows. docs/methods.md has the rules."""
+    """L-BFGS-B-NS; then, if that meets kinks and n allows, the methods with a full matrix.
+
+    docs/methods.md gives the rules.
+    """
 
     name = "auto"
 
@@ -34,32 +37,53 @@ class Auto(CertifyingSolver):
     maxcor: int | None = option(None, optional(count(1)))
     hess_inv0: Any = option(None, optional(initial_inverse))
 
-    def _as(self, method: type[Stage]) -> Stage:
+    def _as(self, method: type[Method], **more: Any) -> Method:
         """That method, with those of our options that it has and that are not left to it."""
         names = {field.name for field in dataclasses.fields(method)}
-        return method(**{k: v for k, v in vars(self).items() if k in names and v is not None})
+        ours = {name: value for name, value in vars(self).items() if value is not None}
+        return method(**{name: ours[name] for name in names & ours.keys()} | more)
 
     def _check_problem(self, box: Box) -> None:
         self._as(LBFGSBNS)._check_problem(box)
         self._as(BFGS)
 
     def _iterate(self, search: Search) -> Steps[Reason]:
-        n, limited, dense = search.box.size, self._as(LBFGSBNS), self._as(BFGS)
-        ran: list[str] = []
-        state = {}
+        rotation = _Rotation(search, self)
+        return persist(search, self, rotation.descend, rotation)
 
-        def descend(descent: Descent) -> Steps[None]:
-            method = limited
-            if n <= LARGEST_DENSE:
-                if descent.attempt == 0:
-                    descent.last_call = K["cap"](n)
-                elif K["order"](descent.attempt, state["cut"]):
-                    method = dense
-            if method.name not in ran:
-                ran.append(method.name)
-                search.method = "+".join(ran)
-            yield from search.stage(method.name, method._descend(descent))
-            if descent.attempt == 0: state["cut"] = search.nfev >= descent.last_call
 
-        search.method = limited.name
-        return persist(search, self, descend, K["patience"])
+class _Rotation(Plan):
+    """Takes the methods in turn, until each has stalled since f last fell."""
+
+    def __init__(self, search: Search, options: Auto) -> None:
+        self.search, n = search, search.box.size
+        self.methods: list[LBFGSBNS | ShorR | BFGS] = [options._as(LBFGSBNS)]
+        if n <= _LARGEST_FOR_SHOR:
+            self.methods.append(options._as(ShorR, step="adaptive"))
+        if n <= _LARGEST_FOR_BFGS and search.maxfun >= 5 * n:  # fewer calls cannot fill a matrix
+            self.methods.append(options._as(BFGS))
+        self.first_was_cut = False
+        search.method = LBFGSBNS.name
+
+    def descend(self, descent: Descent) -> Steps[None]:
+        search, method = self.search, self.methods[descent.attempt % len(self.methods)]
+        if descent.attempt < len(self.methods):
+            search.method = "+".join(each.name for each in self.methods[: descent.attempt + 1])
+        if descent.attempt == 0 and len(self.methods) > 1:
+            n = search.box.size
+            descent.last_call = (300 + 2 * n) * (1 if search.exact_gradient else n + 1)
+        if method is not self.methods[0]:
+            descent.ftol *= 10  # its window is n steps longer
+        yield from search.stage(method.name, method._descend(descent))
+        if descent.attempt == 0:
+            self.first_was_cut = search.nfev >= descent.last_call
+
+    def kick(self, attempt: int) -> float:
+        """A full matrix must start clear of the kinks, but then needs O(n) steps for each digit."""
+        if attempt % len(self.methods) == 0:
+            return super().kick(attempt)
+        return 1e-2 if attempt == 1 and self.first_was_cut else 1e-3
+
+    def patience(self, attempt: int) -> int:
+        others = max(1, len(self.methods) - 1)
+        return others + (self.first_was_cut and attempt == others)

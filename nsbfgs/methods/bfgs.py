@@ -16,6 +16,7 @@ from nsbfgs.engine.search import Search
 from nsbfgs.engine.solver import LineSearchSolver
 
 
+
 @dataclass(frozen=True, kw_only=True)
 class BFGS(LineSearchSolver):
     """The Broyden family on a full matrix: `phi` is 0 for BFGS and 1 for DFP.
@@ -41,13 +42,16 @@ class BFGS(LineSearchSolver):
         memory = DenseMemory.for_descent(descent, self.hess_inv0)
         guess = descent.first_scale() if self.hess_inv0 is None or descent.attempt else None
         hg = memory.products(point.g, point.g)[0]
+        t = 1.0
         while True:
             direction = memory.direction(point.x, point.g, hg)
             if not dot(direction, point.g) < 0:
                 return
-            step = yield from weak_wolfe(search, point, direction, self)
+            step = yield from weak_wolfe(search, point, direction, self, t)
             if step is None:
                 return
+            if self.hess_inv0 is None:  # among many kinks, t = 1 is far too long for a long time
+                t = min(1.0, 4 * step.t)
             trial = step.point
             s, y = trial.x - point.x, trial.g - point.g
             if step.curved and guess is not None:

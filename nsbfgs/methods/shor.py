@@ -5,38 +5,44 @@ from dataclasses import dataclass
 from typing import Any
 
 from nsbfgs.engine.box import Box
-from nsbfgs.engine.checks import number, option, optional, flag
+from nsbfgs.engine.checks import number, one_of, option, optional
 from nsbfgs.engine.dense_memory import DenseMemory, check_dense
 from nsbfgs.engine.descent import Descent
-from nsbfgs.engine.line_search import weak_wolfe
+from nsbfgs.engine.line_search import check_bounded, weak_wolfe
 from nsbfgs.engine.operators import check_shape, initial_inverse
-from nsbfgs.engine.point import Steps, dot, norm
+from nsbfgs.engine.point import Point, Steps, Vector, dot, norm
 from nsbfgs.engine.recovery import persist
 from nsbfgs.engine.result import Reason
 from nsbfgs.engine.search import Search
 from nsbfgs.engine.solver import LineSearchSolver
 
-K = dict(q1=1.0, q2=1.1)
 
 @dataclass(frozen=True, kw_only=True)
 class ShorR(LineSearchSolver):
-    """Each step multiplies V by I - dilation e e' / e'e, where e = V y, and d = -V'V g."""
+    """The direction is -V'V g, and each step multiplies V by I - dilation e e' / e'e, e = V y.
+
+    With `step="wolfe"` f falls at every step. With "adaptive" the method strides on until the
+    slope turns, which is often much faster on piecewise linear fits.
+    """
 
     name = "shor-r"
 
     c2: float = option(0.5, number(0, 1, strict=True))
     dilation: float = option(2 / 3, number(0, 1, strict=True))
+    step: str = option("wolfe", one_of("wolfe", "adaptive"))
     hess_inv0: Any = option(None, optional(initial_inverse))
-    adaptive: bool = option(False, flag)
 
     def _check_problem(self, box: Box) -> None:
         check_dense(box.size, self.name)
         check_shape("hess_inv0", self.hess_inv0, box.size)
 
     def _iterate(self, search: Search) -> Steps[Reason]:
-        return persist(search, self, self._adaptive if self.adaptive else self._descend)
+        return persist(search, self, self._descend)
 
     def _descend(self, descent: Descent) -> Steps[None]:
+        return self._by_line_search(descent) if self.step == "wolfe" else self._by_strides(descent)
+
+    def _by_line_search(self, descent: Descent) -> Steps[None]:
         search, point = descent.search, descent.start
         memory = DenseMemory.for_descent(descent, self.hess_inv0)
         hg, t = memory.products(point.g, point.g)[0], 1.0
@@ -53,26 +59,41 @@ class ShorR(LineSearchSolver):
             if descent.ends_at(point, step.length, step.kink):
                 return
 
-    def _adaptive(self, descent):
-        search, point = descent.search, descent.start
+    def _by_strides(self, descent: Descent) -> Steps[None]:
+        search, point, lowest = descent.search, descent.start, descent.start
         memory = DenseMemory.for_descent(descent, self.hess_inv0)
-        descent.window += 3 * search.box.size
-        hg = memory.products(point.g, point.g)[0]
-        h = None
+        descent.window += 3 * search.box.size  # the lowest f falls only now and then
+        hg, stride = memory.products(point.g, point.g)[0], 0.0
         while True:
-            d = memory.direction(point.x, point.g, hg)
-            slope = dot(d, point.g)
-            if not slope < 0: return
-            if h is None: h = math.sqrt(-slope)
-            d = d / math.sqrt(-slope)
-            new = point
-            for k in range(1, 500):
-                x = search.box.project(new.x + h * d)
-                prev, new = new, (yield x)
-                if k % 3 == 0: h *= K["q2"] if k < 10 else 2
-                if dot(new.g, new.x - prev.x) >= 0: break
-            if K.get('log') and search.nit%200==0: print(search.nit,search.nfev,search.best.f,new.f,h,slope)
-            if k == 1: h *= K["q1"]
-            hg = memory.dilate(new.g - point.g, new.g, self.dilation)
-            length = norm(new.x - point.x); point = new
-            if descent.ends_at(search.best, math.inf): return
+            direction = memory.direction(point.x, point.g, hg)
+            if not 0 < (square := -dot(direction, point.g)) < math.inf:
+                return
+            # A stride is measured in the dilated space.
+            length = math.sqrt(square)
+            end, stride = yield from self._stride(search, point, direction / length, stride or length)
+            if end is point:
+                return
+            hg = memory.dilate(end.g - point.g, end.g, self.dilation)
+            moved = norm(end.x - lowest.x) if end.f < lowest.f else math.inf
+            point, lowest = end, end if end.f < lowest.f else lowest
+            if descent.ends_at(lowest, moved):
+                return
+
+    def _stride(
+        self, search: Search, point: Point, direction: Vector, stride: float
+    ) -> Steps[tuple[Point, float]]:
+        """Walk past the minimum along the line, and adapt the stride to how long that took."""
+        taken = 0
+        for _ in range(self.maxls):
+            x = search.box.project(point.x + stride * direction)
+            if (length := norm(x - point.x)) == 0:
+                break
+            if not length < math.inf or (trial := (yield x)).f == math.inf:
+                stride /= 4
+                continue
+            check_bounded(search, trial, length)
+            turned, point, taken = dot(trial.g, x - point.x) >= 0, trial, taken + 1
+            if turned:
+                break
+            stride *= 4 if taken >= 12 else 1.1 if taken % 3 == 0 else 1
+        return point, stride * (0.9 if taken == 1 else 1)

@@ -1,0 +1,114 @@
+"""Test a gradient in a way that a kink does not fool."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from nsbfgs.engine import checks
+from nsbfgs.engine.box import Box
+from nsbfgs.engine.gradient_check import gradient_error
+from nsbfgs.engine.objective import as_tuple, split_pair
+from nsbfgs.engine.point import Point, Vector, norm
+
+_TRIALS = 6
+
+
+@dataclass(frozen=True)
+class GradientCheck:
+    """`verdict` is "correct", "kink" (correct, and f has a kink at x), "wrong" or "undecided".
+
+    For a wrong gradient, `error` is relative, and `index` names a variable at fault if one stands
+    out. The object is true when the gradient is correct.
+    """
+
+    verdict: str
+    message: str
+    error: float = 0.0
+    index: int | None = None
+
+    def __bool__(self) -> bool:
+        return self.verdict in ("correct", "kink")
+
+    def __str__(self) -> str:
+        return self.message
+
+
+def check_gradient(
+    fun: Callable[..., Any],
+    x: Any,
+    args: Any = (),
+    jac: bool | Callable[..., Any] = True,
+    bounds: Any = None,
+    seed: int = 0,
+) -> GradientCheck:
+    """Compare the gradient with secants of f at random points near x, inside the bounds.
+
+    It takes some tens of calls, whatever the number of variables.
+    """
+    jac, args = checks.objective(fun, jac), as_tuple(args)
+    if not (jac is True or callable(jac)):
+        raise ValueError(f"jac must be True or a callable, not {jac!r}")
+    x = checks.finite_vector("x", x)
+    box, random = Box(bounds, x.size), np.random.default_rng(checks.count(0)("seed", seed))
+    x = box.project(x)
+    size = np.minimum(np.maximum(abs(x), 1), box.upper / 2 - box.lower / 2)
+
+    def evaluate(at: Vector) -> Point:
+        returned = fun(at.copy(), *args)
+        f, g = split_pair(returned) if jac is True else (returned, jac(at.copy(), *args))
+        f, g = checks.real_array("f", f).item(), checks.real_array("the gradient", g).ravel()
+        if g.shape != at.shape:
+            raise ValueError(f"the gradient has shape {g.shape}, but x has {at.shape}")
+        return Point(at, f if math.isfinite(f) and np.isfinite(g).all() else math.inf, g)
+
+    def error_along(centre: Point, direction: Vector) -> float | None:
+        steps = gradient_error(centre, direction, box)
+        try:
+            request: Any = next(steps)
+            while True:
+                request = steps.send(evaluate(request))
+        except StopIteration as stop:
+            return stop.value
+
+    agreed = 0
+    for _ in range(_TRIALS):
+        direction = size * random.choice((-1, 1), x.size) * random.uniform(0.5, 1, x.size)
+        centre = evaluate(box.reflect(x, 1e-3 * size * random.uniform(-1, 1, x.size)))
+        error = error_along(centre, direction) if centre.f < math.inf else None
+        if error:
+            index = _culprit(centre, direction, error_along)
+            where = "" if index is None else f"; look at component {index}"
+            message = f"The gradient is wrong, by about {error:.1%} of a typical slope{where}."
+            return GradientCheck("wrong", message, error, index)
+        agreed += error is not None
+    if agreed == 0:
+        return GradientCheck("undecided", "f is too noisy, flat or undefined near x to tell.")
+
+    # Where f is smooth, the change of g shrinks with the distance.
+    jumps = [
+        norm(evaluate(box.project(x + step)).g - evaluate(box.project(x - step)).g)
+        for step in (1e-5 * direction, 1e-7 * direction)
+    ]
+    if jumps[1] > max(jumps[0] / 4, 1e-6 * norm(centre.g)):
+        return GradientCheck("kink", "The gradient is correct, and f has a kink at x.")
+    return GradientCheck("correct", "The gradient is correct.")
+
+
+def _culprit(
+    centre: Point, direction: Vector, error_along: Callable[[Point, Vector], float | None]
+) -> int | None:
+    """Bisect the variables, keeping a half in which the gradient is still wrong."""
+    suspects = np.arange(direction.size)
+    while suspects.size > 1:
+        for half in np.array_split(suspects, 2):
+            part = np.zeros(direction.size)
+            part[half] = direction[half]
+            if error_along(centre, part):
+                suspects = half
+                break
+        else:
+            return None
+    return int(suspects[0])

@@ -1,0 +1,71 @@
+"""Independent runs that advance in step and share each call of a vectorized objective."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from nsbfgs.engine import checks
+from nsbfgs.engine.objective import as_tuple, attach, split_pair
+from nsbfgs.engine.point import Matrix
+from nsbfgs.engine.result import Result
+from nsbfgs.engine.solver import Solver
+from nsbfgs.methods import configured
+
+
+def minimize_many(
+    fun: Callable[..., Any],
+    starts: Any,
+    args: Any = (),
+    method: Solver | str | None = None,
+    jac: Any = None,
+    bounds: Any = None,
+    tol: float | None = None,
+    options: Mapping[str, Any] | None = None,
+    *,
+    pad: bool = False,
+) -> list[Result]:
+    """Minimize from each row of `starts`. Each result is that of `minimize` from that row alone.
+
+    `fun(points, *args)` takes a k-by-n array, with a row for each run that is not done, and
+    returns k values, or with `jac=True` those and a k-by-n array of gradients. With `pad`, runs
+    that are done keep their rows, so that the shape never changes. If `fun` raises, the exception
+    carries the results so far as its attribute `results`.
+    """
+    jac, args = checks.objective(fun, jac), as_tuple(args)
+    solver, starts = configured(method, options, tol), checks.finite_rows("starts", starts)
+    runs = [solver.start(x0, bounds=bounds, jac=True if callable(jac) else jac) for x0 in starts]
+    asked = [run.ask() for run in runs]
+    try:
+        while not all(run.done for run in runs):
+            rows = [row for row, run in enumerate(runs) if pad or not run.done]
+            values, gradients = _evaluate(fun, jac, np.array([asked[row] for row in rows]), args)
+            for row, f, g in zip(rows, values, gradients, strict=True):
+                if not runs[row].done:
+                    runs[row].tell(f, g)
+                if not runs[row].done:
+                    asked[row] = runs[row].ask()
+    except BaseException as error:
+        attach(error, "results", [run.result for run in runs])
+        raise
+    return [run.result for run in runs]
+
+
+def _evaluate(fun: Any, jac: Any, points: Matrix, args: tuple[Any, ...]) -> tuple[Any, Any]:
+    shape, gradients = points.shape, [None] * len(points)
+    if jac is True:
+        values, gradients = split_pair(fun(points, *args))
+    elif callable(jac):
+        values, gradients = fun(points.copy(), *args), jac(points, *args)
+    else:
+        values = fun(points, *args)
+    if isinstance(values, tuple) or np.shape(values) not in (shape[:1], (shape[0], 1)):
+        raise ValueError(
+            f"fun must return one value for each of the {shape[0]} rows; "
+            "pass jac=True if it returns the gradients too"
+        )
+    if jac is True or callable(jac):
+        if np.shape(gradients) != shape:
+            raise ValueError(f"the gradients have shape {np.shape(gradients)}, not {shape}")
+        return np.asarray(values), np.asarray(gradients)
+    return np.asarray(values), gradients
