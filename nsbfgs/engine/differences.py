@@ -59,7 +59,7 @@ class Differences:
             g[unknown] = yield from self._slopes(point, unknown, wider, central=True)
         search.njev += 1
         g_norm = norm(g)
-        if search.best is point or search.best.g.size == 0 and search.best.f <= point.f:
+        if search.best is point or (search.best.g.size == 0 and search.best.f <= point.f):
             search.best = Point(search.best.x, search.best.f, g, g_norm)
         return Point(point.x, point.f if g_norm < math.inf else math.inf, g, g_norm)
 

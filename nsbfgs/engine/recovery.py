@@ -38,13 +38,16 @@ def persist(
 ) -> Steps[Reason]:
     """Descend from x0, then from near the best point until that no longer pays."""
     plan, point = plan or Plan(), (yield from first_point(search, options))
-    attempt = failures = 0
+    attempt, failures, nudged = 0, 0, False
     while True:
         before, descent = search.best.f, Descent(search, options, point, attempt)
         yield from descend(descent)
+        if not nudged:
+            nudged = True
+            if (yield from _off_ridge(search)):  # the method was not at fault, so it goes again
+                point = yield from displaced(search, plan.kick(attempt))
+                continue
         reason = yield from diagnose(search, descent.hull, check_gradient=attempt == 0)
-        if reason is Reason.CERTIFIED and attempt == 0 and (yield from _off_ridge(search)):
-            reason = None
         if reason is not None and reason is not Reason.NOT_FINITE:
             return reason
         worthwhile = descent.ftol * max(descent.steps, 100) * search.scale_of(search.best.f)

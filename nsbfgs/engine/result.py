@@ -73,7 +73,8 @@ class Certificate:
     norm: float
 
     def __repr__(self) -> str:
-        return f"Certificate({len(self.weights)} points, radius={self.radius:.3g}, norm={self.norm:.3g})"
+        sizes = f"radius={self.radius:.3g}, norm={self.norm:.3g}"
+        return f"Certificate({len(self.weights)} points, {sizes})"
 
 
 @dataclass(frozen=True)

@@ -133,7 +133,7 @@ class Run:
             self._x, self._wants_gradient = request, True
 
     def _probes_due(self) -> Iterator[Vector] | None:
-        """The finite-difference probes that the next calls of `ask` will give, within the budget."""
+        """The finite-difference probes that `ask` will give next, within the budget."""
         if self._differences is None or self._differences.due is None:
             return None
         left = self._search.maxfun - self._search.nfev

@@ -35,7 +35,7 @@ class HullTest:
     def __init__(self, search: Search, options: CertifyingSolver) -> None:
         n = search.box.size
         self.search, self.options = search, options
-        self.capacity = options.ngrad or min(100, 2 * n, n + 10, max(4, 1_000_000 // n))
+        self.capacity = options.ngrad or min(100, 2 * n, n + 10, max(4, 200_000 // n))
         self.points: deque[Point] = deque(maxlen=self.capacity)
         self._largest_radius = LARGEST_RADIUS if options.radius is None else options.radius
         self._wait = 0

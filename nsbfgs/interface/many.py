@@ -52,7 +52,8 @@ def minimize_many(
 
 
 def _evaluate(fun: Any, jac: Any, points: Matrix, args: tuple[Any, ...]) -> tuple[Any, Any]:
-    shape, gradients = points.shape, [None] * len(points)
+    shape = points.shape
+    gradients: Any = [None] * len(points)
     if jac is True:
         values, gradients = split_pair(fun(points, *args))
     elif callable(jac):

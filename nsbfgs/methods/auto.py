@@ -71,7 +71,8 @@ class _Rotation(Plan):
             search.method = "+".join(each.name for each in self.methods[: descent.attempt + 1])
         if descent.attempt == 0 and len(self.methods) > 1:
             n = search.box.size
-            descent.last_call = (300 + 2 * n) * (1 if search.exact_gradient else n + 1)
+            gradient_cost = 1 if search.exact_gradient else n + 1
+            descent.last_call = search.nfev + (300 + 2 * n) * gradient_cost
         if method is not self.methods[0]:
             descent.ftol *= 10  # its window is n steps longer
         yield from search.stage(method.name, method._descend(descent))

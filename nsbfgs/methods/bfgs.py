@@ -16,7 +16,6 @@ from nsbfgs.engine.search import Search
 from nsbfgs.engine.solver import LineSearchSolver
 
 
-
 @dataclass(frozen=True, kw_only=True)
 class BFGS(LineSearchSolver):
     """The Broyden family on a full matrix: `phi` is 0 for BFGS and 1 for DFP.

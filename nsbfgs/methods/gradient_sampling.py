@@ -4,8 +4,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
 from nsbfgs.engine.descent import Descent
 from nsbfgs.engine.line_search import weak_wolfe
 from nsbfgs.engine.point import Point, Steps, norm
@@ -33,7 +31,9 @@ class GradientSampling(LineSearchSolver):
 
     def _descend(self, descent: Descent) -> Steps[None]:
         box, point = descent.search.box, descent.start
-        radius = 0.1 * min(max(1.0, float(abs(point.x).max())), float((box.upper - box.lower).max()))
+        radius = 0.1 * min(
+            max(1.0, float(abs(point.x).max())), float((box.upper - box.lower).max())
+        )
         while True:
             final = descent.hull.radius(point)
             point = yield from sample_at_radii(descent, point, [max(radius, final)], self)

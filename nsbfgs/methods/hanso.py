@@ -44,7 +44,9 @@ class HANSO(BFGS):
         reason = yield from search.stage(BFGS.name, self._from_start(search, None))
         for start in self._further_starts(search):
             # A start that the budget would cut short is of no use, and would leave no verdict.
-            affordable = 2 * max(stage.nfev for stage in search.stages) < search.maxfun - search.nfev
+            affordable = (
+                2 * max(stage.nfev for stage in search.stages) < search.maxfun - search.nfev
+            )
             if reason is Reason.WRONG_GRADIENT or not affordable:
                 break
             yield from search.stage(BFGS.name, self._from_start(search, start))
@@ -55,7 +57,9 @@ class HANSO(BFGS):
         return (yield from search.stage(GradientSampling.name, self._from_best(search)))
 
     def _from_start(self, search: Search, start: Vector | None) -> Steps[Reason | None]:
-        point = (yield from first_point(search, self, sole=False)) if start is None else (yield start)
+        point = (
+            (yield from first_point(search, self, sole=False)) if start is None else (yield start)
+        )
         if point.f == math.inf:
             return None
         before, descent = search.best.f, Descent(search, self, point)

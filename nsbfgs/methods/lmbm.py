@@ -43,7 +43,7 @@ class _Trial(NamedTuple):
 
 @dataclass(slots=True)
 class _Cut:
-    """A subgradient of the bundle, with its linearization error at x and a bound on its distance."""
+    """A stored subgradient, with its linearization error at x and a bound on its distance."""
 
     g: Vector
     error: float

@@ -70,7 +70,9 @@ class ShorR(LineSearchSolver):
                 return
             # A stride is measured in the dilated space.
             length = math.sqrt(square)
-            end, stride = yield from self._stride(search, point, direction / length, stride or length)
+            end, stride = yield from self._stride(
+                search, point, direction / length, stride or length
+            )
             if end is point:
                 return
             hg = memory.dilate(end.g - point.g, end.g, self.dilation)

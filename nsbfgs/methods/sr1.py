@@ -54,7 +54,9 @@ class SR1(LineSearchSolver):
                 values, vectors = np.linalg.eigh(memory.inverse().todense())
                 direction = -vectors @ (abs(values) * (point.g @ vectors))
                 if along_eigenvector:
-                    direction = -np.copysign(last_eigenstep, point.g @ vectors[:, 0]) * vectors[:, 0]
+                    direction = (
+                        -np.copysign(last_eigenstep, point.g @ vectors[:, 0]) * vectors[:, 0]
+                    )
             elif uphill:
                 direction = -direction
             step = yield from weak_wolfe(search, point, direction, self)

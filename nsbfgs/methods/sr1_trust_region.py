@@ -11,7 +11,7 @@ from nsbfgs.engine.dense_memory import check_dense
 from nsbfgs.engine.descent import Descent
 from nsbfgs.engine.line_search import check_bounded
 from nsbfgs.engine.operators import check_shape, symmetric_matrix
-from nsbfgs.engine.point import Matrix, Steps, dot, norm
+from nsbfgs.engine.point import Matrix, Steps, Vector, dot, norm
 from nsbfgs.engine.recovery import first_point
 from nsbfgs.engine.result import Reason
 from nsbfgs.engine.search import Search
@@ -44,7 +44,7 @@ class SR1TrustRegion(CertifyingSolver):
         rho = self.rho or 1 / descent.first_scale()
         while 0 < rho < math.inf:
             try:
-                s = np.linalg.solve(hessian + rho * identity, -point.g)
+                s: Vector = np.linalg.solve(hessian + rho * identity, -point.g)
             except np.linalg.LinAlgError:
                 s = np.full_like(point.g, np.nan)
             x = point.x + s

@@ -52,7 +52,10 @@ def smooth_rosenbrock(n: int = 4) -> Problem:
 def chebyshev_rosenbrock(n: int = 3) -> Problem:
     """Nesterov's first nonsmooth form, with one stationary point."""
     return _valley(
-        n, lambda t: (t * t, 2 * t), lambda x: (2 * x * x - 1, 4 * x), lambda r: (abs(r), np.sign(r))
+        n,
+        lambda t: (t * t, 2 * t),
+        lambda x: (2 * x * x - 1, 4 * x),
+        lambda r: (abs(r), np.sign(r)),
     )
 
 

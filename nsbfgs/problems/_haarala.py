@@ -24,7 +24,9 @@ def _chain(pieces: _Pieces, max_of_sums: bool = False) -> Callable[[Vector], Eva
         chosen, *others = pieces(x[:-1], x[1:])
         for other in others:
             higher = other[0].sum() > chosen[0].sum() if max_of_sums else other[0] > chosen[0]
-            value, by_a, by_b = (np.where(higher, *both) for both in zip(other, chosen, strict=True))
+            value, by_a, by_b = (
+                np.where(higher, *both) for both in zip(other, chosen, strict=True)
+            )
             chosen = value, by_a, by_b
         g = np.zeros(x.size)
         g[:-1] = chosen[1]

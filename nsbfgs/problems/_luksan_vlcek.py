@@ -100,7 +100,7 @@ def goffin(n: int = 50) -> Problem:
         g[x.argmax()] += n
         return float((x.max() - x).sum()), g
 
-    return Problem(quietly(fun), np.arange(n) - (n - 1) / 2, optimum=0.0)
+    return Problem(quietly(fun), np.arange(n, dtype=float) - (n - 1) / 2, optimum=0.0)
 
 
 def l1_hilbert(n: int = 50) -> Problem:

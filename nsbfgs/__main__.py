@@ -1,0 +1,5 @@
+import sys
+
+from nsbfgs.cli import main
+
+sys.exit(main())

@@ -1,0 +1,189 @@
+"""The `nsbfgs` command. Each subcommand calls the function of its name in `experiments`."""
+
+import argparse
+import contextlib
+import json
+import os
+import sys
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from nsbfgs import __version__, experiments, problems
+from nsbfgs.experiments import _plots, _user_problem
+from nsbfgs.experiments._measure import PEERS
+from nsbfgs.experiments._study import Instance
+from nsbfgs.experiments._sweep import PRESETS, ProgressBar
+from nsbfgs.experiments._tables import outcome_table
+from nsbfgs.methods import METHODS
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """The exit status is 2 for bad input, 1 if a run raised or was lost, and 130 after Ctrl-C."""
+    given = _parser().parse_args(arguments)
+    try:
+        return int(given.command(given))
+    except KeyboardInterrupt:
+        _say("interrupted" + ("; the same command resumes" if given.command is _sweep else ""))
+        return 130
+    except BrokenPipeError:  # as from `nsbfgs report ... | head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except (ValueError, TypeError, OSError, ImportError, MemoryError) as error:
+        _say(f"error: {error}")
+        return 2
+
+
+def _say(message: str) -> None:
+    print("nsbfgs:", " ".join(message.splitlines()), file=sys.stderr)
+
+
+def _solve(given: argparse.Namespace) -> int:
+    options = _options(given, maxcor=given.maxcor)
+    with contextlib.redirect_stdout(sys.stderr if given.json else sys.stdout):
+        record = experiments.solve(
+            given.problem, given.n, given.p, given.method, given.seed, options
+        )
+    if given.json:
+        print(json.dumps(record, allow_nan=False))
+        return record["reason"] == "error"
+    print(Instance(*(record[name] for name in Instance._fields)))
+    print(outcome_table([record["ran"]], [record]), record["message"], sep="\n")
+    if record["global_gap"] is not None and record["global_gap"] > record["gap"]:
+        print(f"This is the gap in its basin. To the global minimum: {record['global_gap']:.1e}.")
+    return record["reason"] == "error"
+
+
+def _compare(given: argparse.Namespace) -> int:
+    if given.plot is not None:
+        _plots.check_target(given.plot)
+    problem = _user_problem.load(given.problem, given.n, given.p, given.seed)
+    methods = {} if given.method is None else {"methods": given.method}
+    try:
+        comparison = experiments.compare(
+            problem, options=_options(given, maxcor=given.maxcor), **methods
+        )
+    except Exception as error:
+        if not hasattr(error, "comparison"):
+            raise
+        print(error.comparison)
+        _say(f"error: {type(error).__name__}: {error}")
+        return 1
+    print(Instance(problem.name, problem.n, problem.p, given.seed), comparison, sep="\n")
+    if given.plot is not None:
+        comparison.plot(given.plot)
+    return 0
+
+
+def _sweep(given: argparse.Namespace) -> int:
+    names = "out", "n", "p", "maxcor", "method", "seed", "preset", "jobs", "scheduler"
+    settings = {name: getattr(given, name) for name in names}
+    if given.out is None:
+        if given.preset is None:
+            raise ValueError("--out is required, unless there is a --preset")
+        settings["out"] = f"{given.preset}.jsonl"
+    summary = experiments.sweep(
+        given.problem or None,
+        options=_options(given),
+        progress=ProgressBar(),
+        notify=_say,
+        **settings,
+    )
+    print(
+        f"{settings['out']}: {summary.ran} runs added, of which {summary.failed} failed; "
+        f"{summary.present} were there already"
+    )
+    return 0
+
+
+def _report(given: argparse.Namespace) -> int:
+    outputs = {"csv": given.csv, "plots": given.plots}
+    print(experiments.report(given.files, tolerance=given.tolerance, notify=_say, **outputs))
+    return 0
+
+
+def _options(given: argparse.Namespace, **more: Any) -> dict[str, Any]:
+    flags = {"maxfun": given.maxfun, "maxtime": given.maxtime, **more}
+    return dict(given.option) | {name: value for name, value in flags.items() if value is not None}
+
+
+def _whole(text: str) -> int:
+    with contextlib.suppress(ValueError):
+        if float(text).is_integer():
+            return int(text) if text.isdecimal() else int(float(text))
+    raise argparse.ArgumentTypeError(f"{text!r} is not a whole number")
+
+
+def _setting(text: str) -> tuple[str, Any]:
+    name, equals, value = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"{text!r} is not of the form NAME=VALUE")
+    with contextlib.suppress(ValueError):
+        return name, float(value)
+    with contextlib.suppress(ValueError):
+        return name, json.loads(value.lower())
+    return name, value
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        _say(f"error: {message}")
+        sys.exit(2)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="nsbfgs", description="Minimize nonsmooth functions under bounds.")
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(required=True, metavar="{solve,compare,sweep,report}")
+    known = f"Methods: {', '.join([*METHODS, *PEERS])}. Problems: {', '.join(problems.names())}."
+
+    def command(action: Any, purpose: str, epilog: str | None = known) -> Any:
+        name = action.__name__.lstrip("_")
+        added = commands.add_parser(
+            name, help=purpose, description=purpose, epilog=epilog, allow_abbrev=False
+        )
+        added.set_defaults(command=action)
+        return added
+
+    solve = command(_solve, "run one method on one problem")
+    _add_run_arguments(solve, lists=False)
+    solve.add_argument("--method", default="auto")
+    solve.add_argument("--json", action="store_true", help="print the record of a results file")
+
+    compare = command(_compare, "run our methods beside SciPy's L-BFGS-B")
+    _add_run_arguments(compare, lists=False)
+    compare.add_argument("--method", nargs="+", action="extend")
+    compare.add_argument("--plot", metavar="FILE", help="draw the gap against the calls")
+
+    sweep = command(_sweep, "run a grid of experiments, or resume one")
+    _add_run_arguments(sweep, lists=True)
+    sweep.add_argument("--method", nargs="+", action="extend")
+    sweep.add_argument("--preset", choices=PRESETS, help="a ready-made grid")
+    sweep.add_argument("--out", metavar="FILE", help="the results file, to which runs are added")
+    where = sweep.add_mutually_exclusive_group()
+    where.add_argument("--jobs", type=_whole, help="local processes (default 1)")
+    where.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler")
+
+    report = command(_report, "tabulate and plot results files", None)
+    report.add_argument("files", nargs="+")
+    report.add_argument("--csv", metavar="FILE")
+    report.add_argument("--plots", metavar="FOLDER")
+    report.add_argument(
+        "--tolerance", type=float, default=1e-6, help="the gap that counts as solved"
+    )
+    return parser
+
+
+def _add_run_arguments(parser: argparse.ArgumentParser, lists: bool) -> None:
+    each: dict[str, Any] = {"nargs": "+", "action": "extend"} if lists else {}
+    named = "a name below, module:function or file.py:function"
+    parser.add_argument("problem", help=named, **({"nargs": "*"} if lists else {}))  # type: ignore[arg-type]
+    parser.add_argument("--n", type=_whole, help="the number of variables", **each)
+    parser.add_argument("--p", type=float, help="the exponent of rosenbrock-p", **each)
+    parser.add_argument("--maxcor", type=_whole, help="the pairs that are kept", **each)
+    parser.add_argument("--seed", type=_whole, help="gives a random start", **each)
+    parser.add_argument("--maxfun", type=_whole, help="the most calls in a run")
+    parser.add_argument("--maxtime", type=float, help="the most seconds in a run")
+    parser.add_argument(
+        "--option", type=_setting, action="append", default=[], metavar="NAME=VALUE",
+        help="any other option of the method; may be repeated",
+    )  # fmt: skip
