@@ -3,7 +3,7 @@ project(
   version: '0.1.0',
   license: 'BSD-3-Clause',
   meson_version: '>=1.3',
-  default_options: ['buildtype=release', 'fortran_std=f2018'],
+  default_options: ['buildtype=release', 'fortran_std=f2018', 'b_lto=true'],
 )
 
 python = import('python').find_installation(pure: false)
@@ -45,9 +45,11 @@ sources = files(
 )
 
 # Without traps the compiler may evaluate both arms of a merge, which lets it vectorize.
+# Reassociation keeps vector sums in registers, where `omp simd` spills them; it spares parentheses.
 # -ffast-math would remove the tests for NaN. -frecursive keeps locals out of static storage.
 fortran_args = fortran.get_supported_arguments(
-  '-fopenmp-simd', '-fno-trapping-math', '-frecursive', '-fno-semantic-interposition',
+  '-fopenmp-simd', '-fno-trapping-math', '-fassociative-math', '-fno-signed-zeros',
+  '-frecursive', '-fno-semantic-interposition',
   '-Wall', '-Wextra', '-Wimplicit-interface', '-Wno-maybe-uninitialized',
 )
 if get_option('checked')

@@ -39,7 +39,6 @@ contains
       triangle(j, j) = triangle(j, j) + (left(j, 1) * right(j, 1) + left(j, 2) * right(j, 2))
       with_u = triangle(j, j) * u(j)
       with_v = triangle(j, j) * v(j)
-      !$omp simd reduction(+:with_u, with_v)
       do i = j + 1, n
         entry = triangle(i, j) + (left(i, 1) * right(j, 1) + left(i, 2) * right(j, 2))
         triangle(i, j) = entry

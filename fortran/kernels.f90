@@ -12,7 +12,6 @@ contains
     integer(ip) :: i
 
     total = 0
-    !$omp simd reduction(+:total)
     do i = 1, size(u, kind=ip)
       total = total + u(i) * v(i)
     end do
@@ -55,7 +54,6 @@ contains
 
     tiles = chunk_tiles(size(source, kind=ip), chunk)
     squares = 0
-    !$omp simd reduction(+:squares)
     do i = (tiles%first - 1) * tile_size + 1, min(tiles%last * tile_size, size(source, kind=ip))
       copy(i) = source(i)
       squares = squares + source(i)**2
@@ -63,34 +61,34 @@ contains
   end subroutine copy_chunk
 
   !> sums += vectors' columns over the first `rows` rows, for three vectors.
-  !> Two columns at a time give six independent sums for five loads.
+  !> Four columns at a time fill the registers with sums, and keep four streams of memory busy.
   pure subroutine add_products(rows, vectors, columns, sums)
     integer(ip), intent(in) :: rows
     real(wp), intent(in) :: vectors(tile_size, 3)
     real(wp), contiguous, intent(in) :: columns(:, :)
     real(wp), contiguous, intent(inout) :: sums(:, :)
-    real(wp) :: j1, j2, j3, k1, k2, k3
-    integer(ip) :: i, j, k
+    real(wp) :: partial(3, 4)
+    integer(ip) :: count, i, j
 
-    do j = 1, size(columns, 2, ip), 2
-      k = min(j + 1, size(columns, 2, ip))
-      j1 = 0
-      j2 = 0
-      j3 = 0
-      k1 = 0
-      k2 = 0
-      k3 = 0
-      !$omp simd reduction(+:j1, j2, j3, k1, k2, k3)
+    count = size(columns, 2, ip)
+    do j = 1, count - 3, 4
+      partial = 0
       do i = 1, rows
-        j1 = j1 + vectors(i, 1) * columns(i, j)
-        j2 = j2 + vectors(i, 2) * columns(i, j)
-        j3 = j3 + vectors(i, 3) * columns(i, j)
-        k1 = k1 + vectors(i, 1) * columns(i, k)
-        k2 = k2 + vectors(i, 2) * columns(i, k)
-        k3 = k3 + vectors(i, 3) * columns(i, k)
+        partial(:, 1) = partial(:, 1) + vectors(i, :) * columns(i, j)
+        partial(:, 2) = partial(:, 2) + vectors(i, :) * columns(i, j + 1)
+        partial(:, 3) = partial(:, 3) + vectors(i, :) * columns(i, j + 2)
+        partial(:, 4) = partial(:, 4) + vectors(i, :) * columns(i, j + 3)
       end do
-      sums(:, j) = sums(:, j) + [j1, j2, j3]
-      if (k > j) sums(:, k) = sums(:, k) + [k1, k2, k3]
+      sums(:, j:j + 3) = sums(:, j:j + 3) + partial
+    end do
+    do j = count / 4 * 4 + 1, count, 2
+      partial = 0
+      do i = 1, rows
+        partial(:, 1) = partial(:, 1) + vectors(i, :) * columns(i, j)
+        partial(:, 2) = partial(:, 2) + vectors(i, :) * columns(i, min(j + 1, count))
+      end do
+      sums(:, j) = sums(:, j) + partial(:, 1)
+      if (j < count) sums(:, j + 1) = sums(:, j + 1) + partial(:, 2)
     end do
   end subroutine add_products
 

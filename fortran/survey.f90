@@ -105,9 +105,8 @@ contains
                     limits%lower(stored%first:stored%last), limits%upper(stored%first:stored%last), &
                     view%times(i:j), view%standing(i:j), vectors, part)
       if (step%slot > 0) then
-        call take_differences(length, step%old_x(i:j), step%new_x(i:j), &
-                              form%pairs(:, step%slot, s_part, tile))
-        call take_differences(length, step%old_g(i:j), step%new_g(i:j), &
+        call take_differences(length, step%old_x(i:j), step%new_x(i:j), step%old_g(i:j), &
+                              step%new_g(i:j), form%pairs(:, step%slot, s_part, tile), &
                               form%pairs(:, step%slot, y_part, tile))
         call weigh_pair(length, form%pairs(:, step%slot, s_part, tile), &
                         form%pairs(:, step%slot, y_part, tile), form%h(i:j), form%held(i:j), &
@@ -159,12 +158,16 @@ contains
     part%earliest = earliest
   end subroutine face_box
 
-  pure subroutine take_differences(length, old, new, difference)
+  pure subroutine take_differences(length, old_x, new_x, old_g, new_g, s, y)
     integer(ip), intent(in) :: length
-    real(wp), intent(in) :: old(length), new(length)
-    real(wp), intent(out) :: difference(length)
+    real(wp), intent(in) :: old_x(length), new_x(length), old_g(length), new_g(length)
+    real(wp), intent(out) :: s(length), y(length)
+    integer(ip) :: i
 
-    difference = new - old
+    do i = 1, length
+      s(i) = new_x(i) - old_x(i)
+      y(i) = new_g(i) - old_g(i)
+    end do
   end subroutine take_differences
 
   pure subroutine weigh_pair(length, s, y, h, held, vectors, part, held_moved)
@@ -181,7 +184,6 @@ contains
     whole = 0
     moved = 0
     travel = 0
-    !$omp simd reduction(+:whole, moved, travel)
     do i = 1, length
       vectors(i, with_y, s_part) = (1 - in_a(i)) * y(i)
       vectors(i, with_y, y_part) = (1 - in_a(i)) * y(i) * h(i)

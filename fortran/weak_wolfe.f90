@@ -108,7 +108,6 @@ contains
       rows = tile_span(size(x, kind=ip), tile)
       stored = window(limits, rows)
       associate (lower => limits%lower, upper => limits%upper, shift => stored%last - rows%last)
-        !$omp simd reduction(+:predicted, curvature, slope, squares)
         do i = rows%first, rows%last
           s = trial(i) - x(i)
           predicted = predicted + g(i) * s
