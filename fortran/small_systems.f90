@@ -29,6 +29,7 @@ contains
         swapped = matrix(pivots(k), j)
         matrix(pivots(k), j) = matrix(k, j)
         matrix(k, j) = swapped
+        if (abs(swapped) <= 0) cycle  ! half of the leading block's row is zero
         !$omp simd
         do i = k + 1, order
           matrix(i, j) = matrix(i, j) - swapped * matrix(i, k)

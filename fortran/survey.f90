@@ -126,13 +126,20 @@ contains
   pure subroutine face_box(length, x, g, h, lower, upper, times, standing, vectors, part)
     integer(ip), intent(in) :: length
     real(wp), intent(in) :: x(length), g(length), h(length), lower(length), upper(length)
-    real(wp), intent(out) :: times(length)
-    integer(byte), intent(out) :: standing(length)
+    real(wp), intent(inout) :: times(length)
+    integer(byte), intent(inout) :: standing(length)
     real(wp), intent(inout) :: vectors(tile_size, 3, 2)
     type(chunk_sums), intent(inout) :: part
     real(wp) :: code(tile_size), descent, earliest, velocity, time, slope, ahead, behind
     integer(ip) :: i
 
+    if (count(lower < -huge(time) .and. upper > huge(time)) == length) then
+      ! No bounds: the times and standings keep their first values, infinite and inside.
+      vectors(:length, with_g, s_part) = g
+      vectors(:length, with_g, y_part) = h * g
+      part%descent = part%descent + dot_product(g, vectors(:length, with_g, y_part))
+      return
+    end if
     descent = 0
     earliest = part%earliest
     !$omp simd reduction(+:descent) reduction(min:earliest)

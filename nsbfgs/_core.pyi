@@ -82,7 +82,8 @@ def memory_direction(
     theta: float,
     rank_one: bool,
     project: bool,
-) -> tuple[_Reals, float]: ...
+    direction: _Reals,
+) -> float: ...
 def aggregate_in_memory(
     pairs: _Reals,
     vectors: _Reals,

@@ -53,10 +53,10 @@ class Descent:
         self.search.accept(point)
         self.steps += 1
         if kink is not None:
-            self.kinked += (kink - self.kinked) / 20
+            self.kinked += ((kink if kink < 0.5 else 0.5) - self.kinked) / 20
         return (
             self.hull.passes(point, step_length)
-            or self._stalled(point.f)
+            or (self.steps >= self._marked_at + self.window and self._stalled(point.f))
             or (self.search.nfev >= self.last_call and self.kinked > _SMOOTH)
         )
 
@@ -72,7 +72,7 @@ class Descent:
     def _stalled(self, f: float) -> bool:
         """Judge the mean fall of f over a window, which grows with the descent."""
         span = self.steps - self._marked_at
-        if span < self.window or span < self.steps / 10:
+        if span < self.steps / 10:
             return False
         fall, self._mark, self._marked_at = self._mark - f, f, self.steps
         if fall > self.ftol * span * self.search.scale_of(f):

@@ -1,7 +1,7 @@
 """The limited-memory matrix: its arrays, and the direction that it gives in a box."""
 
 import math
-from typing import NamedTuple
+from typing import TypeAlias
 
 import numpy as np
 
@@ -14,15 +14,9 @@ from nsbfgs.engine.point import Point, Vector
 # The diagonal W: see fortran/scaling.f90. Renewing it costs O(n m^2), so it is done seldom.
 _DECAY, _FLOOR, _PERIOD = 0.99, 1e-6, 10
 
-
-class PairSizes(NamedTuple):
-    """Inner products of the newest pair, in the metric W."""
-
-    sy: float
-    ss: float
-    yy: float
-    #: y'y over the variables that moved. The others' y says nothing of curvature along s.
-    yy_moved: float
+#: s'y, s's and y'y of the newest pair in the metric W, and y'y over the variables that moved.
+#: The y of the others says nothing of the curvature along s.
+PairSizes: TypeAlias = tuple[float, float, float, float]
 
 
 def check_capacity(n: int, maxcor: int) -> None:
@@ -48,22 +42,24 @@ class LimitedMemory:
         self._order = np.arange(1, capacity + 1, dtype=np.int64)
         vectors = np.zeros((n, 3), order="F")  # 1 / w, the breakpoints, the heap's keys
         self._h = vectors[:, 0]
-        self._h[:] = h
+        self._h[:], vectors[:, 1] = h, math.inf
         products = np.zeros((capacity, capacity, 5), order="F")
         flags = np.zeros((n, 2), np.int8, order="F")  # the held set, and how each variable stands
         self._form = self._pairs, vectors, products, flags, self._order
         self._arrays = *self._form, np.zeros((capacity, 2), order="F"), box.packed, threads
-        self._indices = np.zeros(n, np.int64)
-        self._sums = np.zeros((n, 2), order="F") if diagonal else None
-        self._fresh = self._seen = 0
+        self._indices, self._direction = np.zeros(n, np.int64), np.zeros(n)
+        self._sums = np.zeros((n if diagonal else 0, 2), order="F")
+        #: The pairs since W was renewed, and how many make it due: few at first.
+        self._fresh, self._renewal = 0, 1 if diagonal else math.inf
 
     def load(self, inverse: LimitedInverse, point: Point) -> None:
         """Take over the pairs of an operator, whose diagonal must be this h."""
-        zero, sums = Point(0 * point.x, 0, 0 * point.x), self._sums
-        self._sums = None
+        zero, self._renewal = Point(0 * point.x, 0, 0 * point.x), math.inf
         for s, y in zip(inverse.sk, inverse.yk, strict=True):
             self.update(zero, Point(s, 0, y), point.x, point.g)
-        self._sums, self._fresh, self._seen = sums, 0, 2 * _PERIOD
+        self._fresh = 0
+        if self._sums.size:
+            self._renewal = min(self.limit, _PERIOD)
         self.survey(point.x, point.g)
 
     def drop_pairs(self, x: Vector, g: Vector) -> None:
@@ -84,12 +80,8 @@ class LimitedMemory:
 
         A pair that has no positive, finite curvature empties the memory, and gives None.
         """
-        if self._sums is not None and self._fresh >= min(self.limit, _PERIOD, self._seen // 2 + 1):
-            threads = self._arrays[-1]
-            core.rescale_memory(
-                *self._form, self._sums, threads, self.count, self._fresh, _DECAY, _FLOOR
-            )
-            self._fresh = 0
+        if self._fresh >= self._renewal:
+            self._renew_diagonal()
         descent, earliest, sy, ss, yy, yy_moved = core.update_memory(
             *self._arrays, self.count, self.limit, old.x, old.g, new.x, new.g, x, g
         )
@@ -99,18 +91,26 @@ class LimitedMemory:
             return None
         self.count += self.count < self.limit
         self._fresh += 1
-        self._seen += 1
-        return PairSizes(sy, ss, yy, yy_moved)
+        return sy, ss, yy, yy_moved
+
+    def _renew_diagonal(self) -> None:
+        threads = self._arrays[-1]
+        core.rescale_memory(
+            *self._form, self._sums, threads, self.count, self._fresh, _DECAY, _FLOOR
+        )
+        self._fresh, self._renewal = 0, min(2 * self._fresh, self.limit, _PERIOD)
 
     def direction(self, *, project: bool = False, rank_one: bool = False) -> tuple[Vector, float]:
         """The step to the model's minimizer, past the Cauchy point, and its slope.
 
         With `project` the step ends in the box; otherwise the line search must bend it.
-        The slope is not negative when the model has broken down.
+        The slope is not negative when the model has broken down. The next call reuses the array.
         """
-        return core.memory_direction(
-            *self._arrays, self.count, self._indices, *self._view, self.theta, rank_one, project
-        )
+        slope = core.memory_direction(
+            *self._arrays, self.count, self._indices, *self._view, self.theta, rank_one, project,
+            self._direction,
+        )  # fmt: skip
+        return self._direction, slope
 
     def aggregate(
         self,

@@ -1,10 +1,10 @@
 """The loop of the weak-Wolfe search. fortran/weak_wolfe.f90 places and judges each trial."""
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
 
 from nsbfgs._native import core
-from nsbfgs.engine.point import EPSILON, Point, Steps, Vector
+from nsbfgs.engine.point import EPSILON, Point, Steps, Vector, dot
 from nsbfgs.engine.result import Reason
 from nsbfgs.engine.search import Search, Stop
 from nsbfgs.engine.solver import LineSearchSolver
@@ -14,7 +14,8 @@ _REACH = 2.0**10  # beyond this factor from the first trial, the search speeds u
 _RUNAWAY = 1e60
 
 
-class Step(NamedTuple):
+@dataclass(slots=True)
+class Step:
     """A step s that lowered f, and changed the gradient by y."""
 
     point: Point
@@ -57,9 +58,12 @@ def weak_wolfe(
                 curved = curvature > EPSILON * abs(predicted)
                 kink = None
                 if curved and curvature > 1e-13 * abs(start.f):
-                    kink = min(abs((trial.f - start.f - predicted) / curvature - 0.5), 0.5)
+                    kink = abs((trial.f - start.f - predicted) / curvature - 0.5)
                 found = Step(trial, t, length, curved, kink)
-                check_bounded(search, trial, change)
+                if change > _RUNAWAY or trial.f < -_RUNAWAY:
+                    check_bounded(search, trial)
+                if verdict == _ACCEPTED:
+                    break
         if verdict == _TOO_SHORT and t < longest:
             short = t
         elif verdict == _TOO_LONG:
@@ -72,11 +76,11 @@ def weak_wolfe(
     return found
 
 
-def check_bounded(search: Search, point: Point, step_length: float) -> None:
+def check_bounded(search: Search, point: Point) -> None:
     """Stop a descent that has run off, by any standard that its start sets."""
-    if step_length < _RUNAWAY and point.f > -_RUNAWAY:
-        return
     origin = search.origin
+    if dot(point.x, point.x) < _RUNAWAY and point.f > -_RUNAWAY:
+        return
     far = abs(point.x).max() > _RUNAWAY * max(1.0, float(abs(origin.x).max()))
     deep = point.f < -min(1e300, _RUNAWAY**3 * max(1.0, abs(origin.f), origin.g_norm))
     if far or deep:

@@ -1,9 +1,11 @@
 """The one run loop: budgets, the best point, non-finite values and the result, for every method."""
 
+import contextvars
 import math
 import time
 from collections.abc import Iterator
 from itertools import islice
+from math import inf
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,7 +15,7 @@ from nsbfgs.engine import checks
 from nsbfgs.engine.box import Box
 from nsbfgs.engine.differences import SCHEMES, Differences
 from nsbfgs.engine.observers import Display, History, callback_observer
-from nsbfgs.engine.point import NO_GRADIENT, Point, ValueOnly, Vector
+from nsbfgs.engine.point import Point, ValueOnly, Vector, norm
 from nsbfgs.engine.result import Reason, Result
 from nsbfgs.engine.search import Search, Stop
 
@@ -48,13 +50,16 @@ class Run:
         self._display = Display(search) if solver.disp else None
         observers = self._history, self._display, callback_observer(callback, search)
         search.observers = [observer for observer in observers if observer is not None]
-        self._ftarget = -math.inf if solver.ftarget is None else solver.ftarget
+        self._ftarget = -inf if solver.ftarget is None else solver.ftarget
         self._deadline = None if solver.maxtime is None else search.started + solver.maxtime
         self._may_iterate = solver.maxiter != 0
         self._shape = x0.shape
         self._reason = Reason.UNFINISHED
         self._first_f = math.nan
         self._asked = self._done = False
+        # The methods test for overflow where it matters, so they run without NumPy's warnings.
+        self._quiet = contextvars.copy_context()
+        self._quiet.run(np.seterr, all="ignore")
         self._pose(next(self._steps))
 
     @property
@@ -75,21 +80,29 @@ class Run:
                 "tell() on a run that is done" if self._done else "each tell() must follow an ask()"
             )
         search = self._search
-        if self._wants_gradient:
-            point = self._with_gradient(f if isinstance(f, float) else self._scalar(f), g)
-        elif self._x.dtype != _DOUBLE:  # a complex step, which is no candidate for the best point
-            point = Point(self._x, self._scalar(np.imag(f)))
+        real = self._wants_gradient or self._x.dtype == _DOUBLE  # or else a complex step
+        f = float(f) if real and isinstance(f, float) else self._scalar(f if real else np.imag(f))
+        if not self._wants_gradient:
+            point = Point(self._x, f)
+        elif type(g) is np.ndarray and g.dtype is _DOUBLE and g.shape == self._shape:
+            g, g_norm = core.copy_vector(g, search.threads)
+            point = Point(self._x, f, g, g_norm)
+            search.njev += 1
         else:
-            point = self._consider(Point(self._x, self._scalar(f)))
+            point = self._with_unusual_gradient(f, g)
+        if real and -inf < f < search.best.f:
+            search.best = point
+        if not (-inf < f < inf and point.g_norm < inf):
+            self._first_f = self._first_f if search.nfev else point.f
+            point = Point(point.x, inf)
         self._asked = False
         search.nfev += 1
         try:
             if search.best.f <= self._ftarget:
                 raise Stop(Reason.FTARGET)
-            if not self._may_iterate and point.f < math.inf:
+            if not self._may_iterate and point.f < inf:
                 raise Stop(Reason.MAXITER)
-            with np.errstate(all="ignore"):  # the methods test for overflow where it matters
-                self._pose(self._steps.send(point))
+            self._pose(self._quiet.run(self._steps.send, point))
             if search.nfev >= search.maxfun:
                 raise Stop(Reason.MAXFUN)
             if self._deadline is not None and time.perf_counter() >= self._deadline:
@@ -113,7 +126,7 @@ class Run:
             status=reason.status,
             reason=reason,
             method=search.method,
-            fun=best.f if best.f < math.inf else self._first_f,
+            fun=best.f if best.f < inf else self._first_f,
             x=best.x.copy(),
             jac=best.g.copy() if best.g.size else None,
             nit=search.nit,
@@ -127,20 +140,20 @@ class Run:
         )
 
     def _pose(self, request: Vector | ValueOnly) -> None:
-        if isinstance(request, ValueOnly):
-            self._x, self._wants_gradient = request.x, False
-        else:
+        if type(request) is np.ndarray:
             self._x, self._wants_gradient = request, True
+        elif isinstance(request, ValueOnly):
+            self._x, self._wants_gradient = request.x, False
 
     def _probes_due(self) -> Iterator[Vector] | None:
         """The finite-difference probes that `ask` will give next, within the budget."""
         if self._differences is None or self._differences.due is None:
             return None
         left = self._search.maxfun - self._search.nfev
-        return islice(self._differences.due, None if left == math.inf else int(left))
+        return islice(self._differences.due, None if left == inf else int(left))
 
     def _scalar(self, f: Any) -> float:
-        array = np.asarray(f)
+        array = np.asarray(f, object if isinstance(f, tuple) else None)
         if array.size != 1 or array.dtype.kind not in "fiubO" or f is None:
             hint = "; pass jac=True if fun returns (f, g)" if isinstance(f, tuple) else ""
             raise ValueError(f"the objective must return a real scalar value, not {f!r}{hint}")
@@ -149,32 +162,16 @@ class Run:
             self._differences.precision = max(self._differences.precision, precision)
         return float(array.item())
 
-    def _with_gradient(self, f: float, g: Any) -> Point:
-        if type(g) is not np.ndarray or g.dtype is not _DOUBLE or g.shape != self._shape:
-            if not math.isfinite(f) and np.size(g) != self._x.size:
-                return self._consider(Point(self._x, f))  # a placeholder, where f is undefined
-            g = self._gradient_array(g)
-        self._search.njev += 1
-        return self._consider(Point(self._x, float(f), *core.copy_vector(g, self._search.threads)))
-
-    def _gradient_array(self, g: Any) -> Vector:
+    def _with_unusual_gradient(self, f: float, g: Any) -> Point:
+        if not math.isfinite(f) and (g is None or np.size(g) != self._x.size):
+            return Point(self._x, f)  # a placeholder, where f is undefined
         if g is None:
             raise ValueError("the gradient is missing; for finite differences, use jac=None")
         array = checks.real_array("the gradient", g)
         if array.size != self._x.size or array.squeeze().ndim > 1:
             raise ValueError(f"the gradient has shape {array.shape}, but x has {self._shape}")
-        return array.ravel()
-
-    def _consider(self, point: Point) -> Point:
-        """Keep the point if it is the best, and hide from the method what is not finite."""
-        search = self._search
-        if -math.inf < point.f < search.best.f:
-            search.best = point
-        if -math.inf < point.f < math.inf and point.g_norm < math.inf:
-            return point
-        if search.nfev == 0:
-            self._first_f = point.f
-        return Point(point.x, math.inf, NO_GRADIENT)
+        self._search.njev += 1
+        return Point(self._x, f, array.ravel(), norm(array.ravel()))
 
     def _finish(self, reason: Reason) -> None:
         self._steps.close()

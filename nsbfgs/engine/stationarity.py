@@ -65,7 +65,7 @@ class HullTest:
             self.points.clear()
             self.points.append(point)
             self._wait = 0
-            return bool(self.options.gtol) and self.alone_passes(point)
+            return self.alone_passes(point) if self.options.gtol else False
         self.points.append(point)
         if self.alone_passes(point):
             return True

@@ -101,13 +101,13 @@ class _Scaling:
         self.descent, self.caution = descent, 1.0
 
     def theta(self, sizes: PairSizes, t: float) -> float:
+        sy, ss, _, yy = sizes
         # Caution rises while the line search must halve t. A long run tolerates more of that.
-        halvings, tolerated = min(max(-math.log2(t), -4), 8), 0.5 + self.descent.search.nit / 500
-        self.caution = min(max(self.caution + (halvings - tolerated) / 50, 0), 1)
-        smooth = sizes.yy_moved / sizes.sy
-        rough = (math.sqrt(sizes.yy_moved) / math.sqrt(sizes.ss)) ** self.caution
-        share = min(1.0, 10 * self.descent.kinked)
-        return smooth ** (1 - share) * rough**share
+        halvings = 0.0 if t == 1 else min(max(-math.log2(t), -4), 8)
+        caution = self.caution + (halvings - 0.5 - self.descent.search.nit / 500) / 50
+        self.caution = caution = 0 if caution < 0 else 1 if caution > 1 else caution
+        rough, share = (yy**0.5 / ss**0.5) ** caution, 10 * self.descent.kinked
+        return rough if share >= 1 else (yy / sy) ** (1 - share) * rough**share
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -147,7 +147,8 @@ class _Thesis(LBFGSBNS):
             if not step.curved:
                 memory.survey(trial.x, trial.g)
             elif sizes := memory.update(point, trial, trial.x, trial.g):
-                memory.theta = sizes.yy / sizes.sy
+                sy, _, yy, _ = sizes
+                memory.theta = yy / sy
             point = trial
             if descent.ends_at(point, step.length, step.kink):
                 return descent.outcome()

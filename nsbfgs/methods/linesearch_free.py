@@ -53,6 +53,6 @@ class LinesearchFreeBFGS(CertifyingSolver):
             point, refusals = (trial, 0) if fell else (point, refusals + 1)
             length, s = norm(s), -memory.update(s, y, point.g)
             if fell:
-                check_bounded(search, point, length)
+                check_bounded(search, point)
                 if descent.ends_at(point, length):
                     return

@@ -173,7 +173,7 @@ class LMBM(CertifyingSolver):
                     suits_bfgs=su > EPSILON * abs(leaving), suits_sr1=su > -t * predicted > 0,
                 )  # fmt: skip
                 if serious:
-                    check_bounded(search, end, change)
+                    check_bounded(search, end)
                     if halvings or arriving > 0.9 * predicted:
                         return trial
                     found, t = trial, 2 * t  # the slope has hardly changed, so go further
@@ -222,7 +222,8 @@ class _Metric:
         else:
             self.memory.limit = max(self.memory.count, self.pairs + (not trial.suits_sr1))
             if sizes := self.memory.update(old, new, new.x, new.g):
-                self._bfgs_theta = sizes.yy_moved / sizes.sy  # (28)
+                sy, _, _, yy = sizes
+                self._bfgs_theta = yy / sy  # (28)
                 self._provisional = not trial.suits_sr1
         return self._direction(sr1=False)
 

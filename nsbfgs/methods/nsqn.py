@@ -171,7 +171,7 @@ class _Neighbourhood:
             if further.f >= point.f:
                 break
             alpha, point = alpha * _BETA, further
-            check_bounded(self.search, point, math.inf)
+            check_bounded(self.search, point)
         return alpha, point.f
 
     def search_sphere(self, h: float, enough: float, trials: int) -> Steps[Point]:

@@ -93,7 +93,7 @@ class ShorR(LineSearchSolver):
             if not length < math.inf or (trial := (yield x)).f == math.inf:
                 stride /= 4
                 continue
-            check_bounded(search, trial, length)
+            check_bounded(search, trial)
             turned, point, taken = dot(trial.g, x - point.x) >= 0, trial, taken + 1
             if turned:
                 break

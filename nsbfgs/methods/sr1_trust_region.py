@@ -61,7 +61,7 @@ class SR1TrustRegion(CertifyingSolver):
                 rho *= 2
                 continue
             point, rho = trial, rho / 2
-            check_bounded(search, point, math.inf)
+            check_bounded(search, point)
             if descent.ends_at(point, norm(s)):
                 break
         return descent.outcome()
