@@ -8,7 +8,7 @@ __all__ = ["TILE_SIZE", "VERSION", "core", "usable_threads"]
 
 VERSION = "0.1.0"  # as in meson.build
 TILE_SIZE = 512  # tile_size in fortran/tiling.f90
-_SMALLEST_SHARE = 131_072  # variables for each thread; below this, waking one costs more
+_SMALLEST_SHARE = 262_144  # variables for each thread; below this, waking one costs more
 
 try:
     import nsbfgs._core as core
