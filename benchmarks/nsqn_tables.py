@@ -11,13 +11,13 @@ from nsbfgs.problems import Problem, get
 
 RUNS = 5
 
-# The problem, n, and the printed error and calls. An error of 0 means that f* was printed.
+# The problem, n, and the printed error and calls. For set A the error is the printed f less f*.
 SET_A = [
-    ("rosenbrock", 2, 5.7e-19, 255), ("freudenstein-roth", 2, 0, 107),
+    ("rosenbrock", 2, 5.7e-19, 255), ("freudenstein-roth", 2, 5.3e-5, 107),
     ("powell-badly-scaled", 2, 2.5e-29, 1075), ("brown-badly-scaled", 2, 0, 201),
     ("beale", 2, 3.5e-22, 160), ("jennrich-sampson", 2, 0, 209),
     ("helical-valley", 3, 8.0e-20, 276), ("bard", 3, 0, 200), ("gaussian", 3, 0, 81),
-    ("meyer", 3, 0, 5537), ("gulf", 3, 7.6e-18, 402), ("box", 3, 1.1e-16, 366),
+    ("meyer", 3, 5.5e-5, 5537), ("gulf", 3, 7.6e-18, 402), ("box", 3, 1.1e-16, 366),
     ("powell-singular", 4, 3.4e-14, 450), ("wood", 4, 1.1e-18, 862),
     ("kowalik-osborne", 4, 0, 223), ("brown-dennis", 4, 0, 362), ("osborne-1", 5, 0, 873),
     ("biggs-exp6", 6, 5.65e-3, 388), ("osborne-2", 11, 0, 875), ("penalty-1", 4, 0, 1155),

@@ -20,7 +20,6 @@ from nsbfgs.engine.solver import Solver
 
 _BETA, _ETA, _RHO = 4.0, 0.5, 1e-5
 _TAU_H, _TAU_MIN, _SIGMA_MIN = 1e-3, 1e-10, 1e-8
-K = dict(back=1.0)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -76,7 +75,7 @@ class NSQN(Solver):
                 if around.met_undefined:
                     return Reason.NOT_FINITE
                 return Reason.STALLED if self.random_search else Reason.BREAKDOWN
-            if stuck or norm(s) < h / 3:  # step 7
+            if lowest.f >= enough or norm(s) < h / 3:  # step 7, with section 2.1's descent
                 h = max(self.min_frame, 0.8 * h)
             elif alpha > 100 and norm(s) > 2 * h:  # step 8
                 h *= 1.5
@@ -153,7 +152,7 @@ class _Neighbourhood:
         alpha, point = 1.0, (yield from self._at(direction))
         if point.f < self.centre.f:
             return (yield from self.track_forward(point, direction))
-        while K["back"] * h < alpha * norm(direction) < math.inf:  # below h the frame tells nothing
+        while h / 3 < alpha * norm(direction) < math.inf:  # the frame says nothing of shorter steps
             alpha *= _ETA if alpha > 1e-12 else _ETA**8
             point = yield from self._at(alpha * direction)
             if point.f < self.centre.f + _RHO * alpha * slope:
@@ -183,9 +182,7 @@ class _Neighbourhood:
 
         control, sigma = random_direction(), 1.0
         best = yield from self._at(h * control)
-        for _ in range(trials - 1):
-            if best.f < enough:
-                break
+        while best.f >= enough and (trials := trials - 1) > 0:
             q = random_direction()
             cosine = float(np.clip(q @ control, -1, 1))
             across, angle = q - cosine * control, sigma * math.acos(cosine)
@@ -194,7 +191,7 @@ class _Neighbourhood:
             if point.f < best.f:
                 opposite = yield from self._at(-h * w)
                 best, control = (opposite, -w) if opposite.f < point.f else (point, w)
-                sigma = 1.0
+                sigma, trials = 1.0, trials - 1
             else:
                 sigma = 1.0 if sigma < _SIGMA_MIN else sigma / math.sqrt(2)
         return best
