@@ -27,6 +27,8 @@ class Descent:
         self.steps = 0
         #: A running mean of `Step.kink`.
         self.kinked = 0.0
+        #: Whether f has changed in a way that no convex function with these gradients could.
+        self.doubtful = False
         #: Whether f ceased to fall over a whole window of steps that met no kink.
         self.settled_smoothly = False
         #: The method may widen this, if its progress comes in bursts.
@@ -53,7 +55,9 @@ class Descent:
         self.search.accept(point)
         self.steps += 1
         if kink is not None:
-            self.kinked += ((kink if kink < 0.5 else 0.5) - self.kinked) / 20
+            if kink > 0.5:
+                kink, self.doubtful = 0.5, True
+            self.kinked += (kink - self.kinked) / 20
         return (
             self.hull.passes(point, step_length)
             or (self.steps >= self._marked_at + self.window and self._stalled(point.f))

@@ -11,7 +11,8 @@ import numpy as np
 
 from nsbfgs.engine.descent import Descent
 from nsbfgs.engine.gradient_check import gradient_error
-from nsbfgs.engine.point import EPSILON, Point, Steps, ValueOnly, Vector, norm
+from nsbfgs.engine.line_search import check_bounded
+from nsbfgs.engine.point import EPSILON, Point, Steps, ValueOnly, Vector, dot, norm
 from nsbfgs.engine.result import Reason
 from nsbfgs.engine.search import Search, Stop
 from nsbfgs.engine.solver import CertifyingSolver
@@ -47,7 +48,7 @@ def persist(
             if (yield from _off_ridge(search)):  # the method was not at fault, so it goes again
                 point = yield from displaced(search, plan.kick(attempt))
                 continue
-        reason = yield from diagnose(search, descent.hull, check_gradient=attempt == 0)
+        reason = yield from diagnose(descent, check_gradient=attempt == 0)
         if reason is not None and reason is not Reason.NOT_FINITE:
             return reason
         worthwhile = descent.ftol * max(descent.steps, 100) * search.scale_of(search.best.f)
@@ -103,18 +104,22 @@ def _off_ridge(search: Search) -> Steps[Point | None]:
     return nearby if nearby.f < best.f else None
 
 
-def diagnose(search: Search, hull: HullTest, check_gradient: bool) -> Steps[Reason | None]:
+def diagnose(descent: Descent, check_gradient: bool) -> Steps[Reason | None]:
     """Why f stopped falling at the best point, if the points next to it can tell."""
-    reason = Reason.CERTIFIED if search.certificate else (yield from _probe(search, hull))
-    if reason is None and check_gradient and search.exact_gradient:
+    search = descent.search
+    reason = Reason.CERTIFIED if search.certificate else (yield from _probe(search, descent.hull))
+    if check_gradient and search.exact_gradient and (reason is None or descent.doubtful):
         centre = yield from displaced(search, 1e-2)
         if (yield from gradient_error(centre, _random_step(search), search.box)):
             return Reason.WRONG_GRADIENT
-    return reason
+    return None if reason is Reason.CERTIFIED and not search.certificate else reason
 
 
 def _probe(search: Search, hull: HullTest) -> Steps[Reason | None]:
-    """Wolfe's method for 0 in the hull: add the gradient from just along the shortest vector."""
+    """Wolfe's method: add the gradient from just along the shortest vector of the hull.
+
+    That ends with 0 in the hull, or with a way down, which is taken; or it runs out of points.
+    """
     best, box = search.best, search.box
     if not best.has_gradient:
         return Reason.NOT_FINITE
@@ -127,17 +132,25 @@ def _probe(search: Search, hull: HullTest) -> Steps[Reason | None]:
         length = norm(shortest)
         if passed and search.certificate:
             return Reason.CERTIFIED
-        idle = 0 if length < shortest_yet / 2 else idle + 1
-        if idle == 0:
-            shortest_yet = length
+        shortest_yet, idle = (length, 0) if length < shortest_yet / 2 else (shortest_yet, idle + 1)
         if passed or idle > 12:
             break
-        probe = yield box.project(best.x - shortest / length * (radius / 2))
+        downhill = shortest / -length
+        probe = yield box.project(best.x + radius / 2 * downhill)
         if probe.f == math.inf:
             return Reason.NOT_FINITE
+        if dot(probe.g, downhill) < -length / 2 and length > hull.negligible_slope(best):
+            yield from _slide(search, probe, radius * downhill)
+            return None
         bundle.append(probe)
     # In large units the slope cannot reach gtol, though it is too slight to matter.
     return Reason.STALLED if shortest_yet <= hull.negligible_slope(best) else None
+
+
+def _slide(search: Search, point: Point, step: Vector) -> Steps[None]:
+    """Go on in ever longer steps while f falls."""
+    while (further := (yield search.box.project(point.x + (step := 4 * step)))).f < point.f:
+        check_bounded(search, point := further)
 
 
 def displaced(search: Search, fraction: float) -> Steps[Point]:

@@ -36,10 +36,11 @@ class GradientSampling(LineSearchSolver):
         )
         while True:
             final = descent.hull.radius(point)
+            start = point
             point = yield from sample_at_radii(descent, point, [max(radius, final)], self)
             if descent.search.certificate or not radius > final:
                 return
-            radius /= 10
+            radius = min(radius / 10, 100 * norm(point.x - start.x) or radius)
 
 
 def sample_at_radii(

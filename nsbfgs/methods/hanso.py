@@ -66,7 +66,7 @@ class HANSO(BFGS):
         yield from self._descend(descent)
         if start is not None and search.best.f >= before:
             return None
-        return (yield from diagnose(search, descent.hull, check_gradient=start is None))
+        return (yield from diagnose(descent, check_gradient=start is None))
 
     def _from_best(self, search: Search) -> Steps[Reason]:
         best = search.best
@@ -74,7 +74,7 @@ class HANSO(BFGS):
             return Reason.NOT_FINITE
         descent, radius = Descent(search, self, best), HullTest(search, self).radius(best)
         yield from sample_at_radii(descent, best, (10 * radius, radius, radius / 10), self)
-        return (yield from diagnose(search, descent.hull, check_gradient=False)) or Reason.STALLED
+        return (yield from diagnose(descent, check_gradient=False)) or Reason.STALLED
 
     def _further_starts(self, search: Search) -> Iterator[Vector]:
         """Drawn evenly between a variable's bounds, or around x0 if they are far apart."""

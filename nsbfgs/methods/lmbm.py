@@ -187,7 +187,7 @@ class LMBM(CertifyingSolver):
             elif found is not None and found.serious:
                 break
             halvings += 1
-            t /= 2 if halvings < 12 else 16
+            t /= 2.0 ** min(max(1, halvings - 11), 24)  # faster, when the scale is far out
         return found
 
 

@@ -44,11 +44,11 @@ class NSQN(Solver):
         check_dense(box.size, self.name)
 
     def _iterate(self, search: Search) -> Steps[Reason]:
-        return (yield from self._descend(search, (yield from finite_start(search, ValueOnly))))
-
-    def _descend(self, search: Search, point: Point) -> Steps[Reason]:
+        point = yield from finite_start(search, ValueOnly)
         search.begin_at(point)
-        h, around = self.frame, _Neighbourhood(search, point)
+        width = min(1.0, float((search.box.upper - search.box.lower).max())) or 1.0
+        h, h_min = self.frame * width, self.min_frame * width
+        around = _Neighbourhood(search, point)
         g, curvatures = yield from around.frame(h)
         # The paper's tolerances are absolute. They shrink with f, or a small f would pass at once.
         unit = min(1.0, norm(g) + h * norm(curvatures)) or 1.0
@@ -64,19 +64,20 @@ class NSQN(Solver):
             if f >= enough and lowest_in_frame is not point:  # step 5
                 alpha, f = yield from around.track_forward(lowest_in_frame)
             if f >= enough and self.random_search:  # step 6
-                trials = 40 * g.size if h <= self.min_frame else 4 * g.size + 20
+                trials = 40 * g.size if h <= h_min else 4 * g.size + 20
                 found = yield from around.search_sphere(h, point.f - tau_acc * h, trials)
                 alpha, f = yield from around.track_forward(found)
 
             lowest = around.lowest
             s, stuck = lowest.x - point.x, lowest.f >= point.f - tau_acc * h
             search.accept(lowest)
-            if stuck and h <= self.min_frame:
+            check_bounded(search, lowest)
+            if stuck and h <= h_min:
                 if around.met_undefined:
                     return Reason.NOT_FINITE
                 return Reason.STALLED if self.random_search else Reason.BREAKDOWN
             if lowest.f >= enough or norm(s) < h / 3:  # step 7, with section 2.1's descent
-                h = max(self.min_frame, 0.8 * h)
+                h = max(h_min, 0.8 * h)
             elif alpha > 100 and norm(s) > 2 * h:  # step 8
                 h *= 1.5
 
@@ -130,11 +131,12 @@ class _Neighbourhood:
         """The first and second differences. A side is left out if it has no room or no value."""
         x, n = self.centre.x, self.centre.x.size
         g, curvatures = np.zeros(n), np.zeros(n)
+        widths = self.search.box.upper - self.search.box.lower
         for i in range(n):
             sides = []
             for sign in 1, -1:
                 step = np.zeros(n)
-                step[i] = sign * max(h, 4 * EPSILON * abs(x[i]))
+                step[i] = sign * max(min(h, widths[i] / 1000), 4 * EPSILON * abs(x[i]))
                 point = yield from self._at(step)
                 if point.f == math.inf:
                     self.met_undefined = True

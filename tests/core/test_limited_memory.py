@@ -1,0 +1,155 @@
+"""The compact form, the Cauchy point, the subspace step and the aggregation, against dense NumPy."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.optimize import minimize
+from support import bfgs_update
+
+from nsbfgs._native import core
+from nsbfgs.engine.box import Box
+from nsbfgs.engine.limited_memory import LimitedMemory
+from nsbfgs.engine.point import Point
+
+
+class Walk:
+    """Feeds a memory with random steps on a quadratic, and keeps the same pairs itself."""
+
+    def __init__(self, n, seed, bounded=True, diagonal=False, capacity=4):
+        self.random = random = np.random.default_rng(seed)
+        limits = np.where(random.random((n, 2)) < 0.8 * bounded, 1.0, np.inf)
+        self.box, self.capacity = Box(limits * [-1, 1], n), capacity
+        mixing = random.normal(size=(n, n)) / np.sqrt(n)
+        self.hessian = mixing @ mixing.T + np.eye(n) / 2
+        self.offset, self.h = 2 * random.normal(size=n), random.uniform(0.5, 2, n)
+        self.memory = LimitedMemory(self.box, capacity, self.h, diagonal=diagonal)
+        self.point, self.pairs = self._anywhere(), []
+        self.memory.survey(self.point.x, self.point.g)
+
+    def _anywhere(self):
+        x = self.box.project(self.random.normal(size=self.box.size))
+        return Point(x, 0, self.hessian @ x + self.offset)
+
+    def step(self):
+        old, self.point = self.point, self._anywhere()
+        self.pairs.append((self.point.x - old.x, self.point.g - old.g))
+        self.memory.update(old, self.point, self.point.x, self.point.g)
+        self.memory.theta = self.random.uniform(0.5, 3)
+
+    def inverse(self, rank_one=False):
+        inverse = np.diag(self.h / self.memory.theta)
+        for s, y in self.pairs[-self.capacity :]:
+            v = s - inverse @ y
+            inverse = inverse + np.outer(v, v) / (v @ y) if rank_one else bfgs_update(inverse, s, y)
+        return inverse
+
+
+def cauchy_point(x, g, model, velocity, box):
+    """The first minimizer along the bent path, one segment at a time, and which variables move."""
+    with np.errstate(all="ignore"):
+        times = (np.where(velocity > 0, box.upper, box.lower) - x) / velocity
+    passed = 0.0
+    for ahead in [*np.unique(times[times > 0]), np.inf]:
+        z, moving = box.project(x + passed * velocity), times > passed
+        d = velocity * moving
+        extra = max(0, -(g + model @ (z - x)) @ d / (d @ model @ d)) if moving.any() else 0
+        if passed + extra < ahead:
+            return z + extra * d, moving
+        passed = ahead
+    raise AssertionError
+
+
+def subspace_point(x, g, model, z, free):
+    reduced = (g + model @ (z - x))[free]
+    target = z.copy()
+    target[free] -= np.linalg.solve(model[np.ix_(free, free)], reduced)
+    return target
+
+
+@pytest.mark.parametrize("n", [6, 40, 600])
+@pytest.mark.parametrize("rank_one", [False, True])
+def test_free_direction_is_that_of_the_dense_updates(n, rank_one):
+    walk = Walk(n, n, bounded=False)
+    for _ in range(7):
+        walk.step()
+        direction, slope = walk.memory.direction(rank_one=rank_one)
+        assert_allclose(direction, -walk.inverse(rank_one) @ walk.point.g, rtol=1e-7, atol=1e-9)
+        assert slope == pytest.approx(direction @ walk.point.g)
+    assert_allclose(walk.memory.inverse().todense(), walk.inverse(), atol=1e-12)
+
+
+@pytest.mark.parametrize(("n", "seed"), [*((12, seed) for seed in range(25)), (530, 0)])
+def test_cauchy_point_and_subspace_step(n, seed):
+    walk = Walk(n, seed)
+    for _ in range(8):
+        walk.step()
+        x, g, model = walk.point.x, walk.point.g, np.linalg.inv(walk.inverse())
+        z, free = cauchy_point(x, g, model, -walk.h * g, walk.box)
+        expected = walk.box.project(subspace_point(x, g, model, z, free)) - x
+        direction, slope = walk.memory.direction(project=True)
+        assert slope < 0
+        if expected @ g < 0:
+            assert_allclose(direction, expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_default_step_is_exact_on_the_variables_that_it_leaves_free(seed):
+    walk = Walk(30, seed)
+    for _ in range(8):
+        walk.step()
+        x, g, model = walk.point.x, walk.point.g, np.linalg.inv(walk.inverse())
+        direction = walk.memory.direction()[0]
+        to_bound = np.minimum(abs(x + direction - walk.box.lower), abs(x + direction - walk.box.upper))
+        assert_allclose((g + model @ direction)[to_bound > 1e-12], 0, atol=1e-9)
+
+
+@pytest.mark.parametrize("n", [9, 520])
+def test_diagonal_follows_its_formula_and_the_products_follow_it(n):
+    walk = Walk(n, 1, diagonal=True, capacity=10)
+    for _ in range(9):  # W is renewed after 1, 3 and 7 pairs
+        walk.step()
+        walk.memory.direction()
+    a = b = 0
+    for s, y in walk.pairs[:7]:
+        a, b = 0.99 * a + s * s / (s @ y), 0.99 * b + (s != 0) * y * y / (s @ y)
+    walk.h = np.sqrt((a + 1e-6 * a.mean()) / (b + 1e-6 * b.mean()))
+    assert_allclose(walk.memory.inverse().diagonal, walk.h / walk.memory.theta)
+    x, g, model = walk.point.x, walk.point.g, np.linalg.inv(walk.inverse())
+    z, free = cauchy_point(x, g, model, -walk.h * g, walk.box)
+    walk.memory.survey(x, g)
+    expected = walk.box.project(subspace_point(x, g, model, z, free)) - x
+    assert_allclose(walk.memory.direction(project=True)[0], expected, atol=1e-8)
+
+
+@pytest.mark.parametrize("seed", range(15))
+@pytest.mark.parametrize("bounded", [False, True])
+def test_aggregation_minimizes_over_the_triangle(seed, bounded):
+    walk = Walk(15, seed, bounded)
+    for _ in range(6):
+        walk.step()
+    x, g, model = walk.point.x, walk.point.g, np.linalg.inv(walk.inverse())
+    walk.memory.direction(project=True)
+    free = cauchy_point(x, g, model, -walk.h * g, walk.box)[1]
+    gradients, localities = walk.random.normal(size=(3, 15)), np.r_[0, walk.random.random(2)]
+    gram = gradients[:, free] @ np.linalg.solve(model[np.ix_(free, free)], gradients[:, free].T)
+    best = minimize(
+        lambda z: z @ gram @ z + 2 * z @ localities,
+        np.ones(3) / 3,
+        bounds=[(0, 1)] * 3,
+        constraints={"type": "eq", "fun": lambda z: z.sum() - 1},
+        tol=1e-14,
+    )
+    combined, locality, square = walk.memory.aggregate(tuple(gradients), tuple(localities), False)
+    assert_allclose(combined, best.x @ gradients, atol=1e-5)
+    assert square + 2 * locality == pytest.approx(best.fun)
+
+
+@pytest.mark.parametrize("after_null", [False, True])
+@pytest.mark.parametrize("seed", range(8))
+def test_first_step_minimizes_the_bundle_model(seed, after_null):
+    random = np.random.default_rng(seed)
+    slopes, localities, p, t = 5 * random.normal(size=4), random.random(4), -2, np.linspace(0, 1, 10**5)
+    lines = (t[:, None] * slopes - localities).max(axis=1)
+    model = np.maximum(lines, p * t) - p * t * t / 2 if after_null else np.maximum(lines, p * (t - t * t / 2))
+    step = core.bundle_step(slopes, localities, p, after_null)
+    assert step == pytest.approx(t[model.argmin()], abs=1e-4)
