@@ -1,5 +1,6 @@
 """The feasible set lower <= x <= upper."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -59,6 +60,11 @@ class Box:
         room = np.where(direction > 0, self.upper, self.lower) - x
         with np.errstate(over="ignore"):
             return float(np.min(room[moving] / direction[moving], initial=np.inf))
+
+
+def reusable(bounds: Any) -> Any:
+    """Bounds such as `zip(lower, upper)` can be read only once."""
+    return list(bounds) if isinstance(bounds, Iterator) else bounds
 
 
 def _parse(bounds: Any, size: int) -> tuple[Vector, Vector]:

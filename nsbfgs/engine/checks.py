@@ -66,10 +66,13 @@ def count(least: int) -> Check:
 
 
 def limit(least: int) -> Check:
-    """A count, where infinity and None both mean no limit."""
-    return optional(
-        lambda name, value: None if number()(name, value) == math.inf else count(least)(name, value)
-    )
+    """A bound on a count, rounded down. Infinity and None both mean no limit."""
+
+    def check(name: str, value: Any) -> int | None:
+        size = number(least)(name, value)
+        return None if size == math.inf else int(size)
+
+    return optional(check)
 
 
 def flag(name: str, value: Any) -> bool:

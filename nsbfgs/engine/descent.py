@@ -12,6 +12,7 @@ from nsbfgs.engine.stationarity import HullTest
 
 _SHORTEST_WINDOW = 30
 _SMOOTH = 0.01
+_LOOSE_FTOL = 1e-9
 
 
 class Descent:
@@ -29,7 +30,7 @@ class Descent:
         self.kinked = 0.0
         #: Whether f has changed in a way that no convex function with these gradients could.
         self.doubtful = False
-        #: Whether f ceased to fall over a whole window of steps that met no kink.
+        #: Whether f ceased to fall over steps that met no kink.
         self.settled_smoothly = False
         #: The method may widen this, if its progress comes in bursts.
         self.window = _SHORTEST_WINDOW
@@ -38,6 +39,7 @@ class Descent:
         #: The method's operator. It becomes the result's once this descent has the best point.
         self.hess_inv: Callable[[], Any] | None = None
         self.ftol = options.ftol
+        self._hasty, self._last_f = options.ftol >= _LOOSE_FTOL, start.f
         self._best_before = search.best.f
         self._mark, self._marked_at = start.f, 0
 
@@ -58,6 +60,8 @@ class Descent:
             if kink > 0.5:
                 kink, self.doubtful = 0.5, True
             self.kinked += (kink - self.kinked) / 20
+        if self._hasty and self._one_step_settles(point.f, kink):
+            return True
         return (
             self.hull.passes(point, step_length)
             or (self.steps >= self._marked_at + self.window and self._stalled(point.f))
@@ -72,6 +76,13 @@ class Descent:
         slope = norm(search.box.free_part(best.x, best.g)) if best.has_gradient else math.inf
         flat = self.settled_smoothly or slope <= self.hull.negligible_slope(best)
         return Reason.STALLED if flat else Reason.BREAKDOWN
+
+    def _one_step_settles(self, f: float, kink: float | None) -> bool:
+        """A user who loosens ftol wants an early end. Away from kinks, one step can tell."""
+        fall, self._last_f = self._last_f - f, f
+        smooth = max(kink or 0, self.kinked) < _SMOOTH and f <= self.search.best.f
+        self.settled_smoothly = smooth and fall <= self.ftol * self.search.scale_of(f)
+        return self.settled_smoothly
 
     def _stalled(self, f: float) -> bool:
         """Judge the mean fall of f over a window, which grows with the descent."""

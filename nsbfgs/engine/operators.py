@@ -49,6 +49,14 @@ class LimitedInverse(InverseHessian):
         super().__init__(diagonal.size)
         self.sk, self.yk, self.diagonal = sk, yk, diagonal
 
+    @property
+    def n_corrs(self) -> int:
+        return len(self.sk)
+
+    @property
+    def rho(self) -> Vector:
+        return 1 / np.einsum("ij,ij->i", self.sk, self.yk)
+
     def _apply(self, columns: Matrix) -> Matrix:
         """The two-loop recursion."""
         pairs = [(s, y, s @ y) for s, y in zip(self.sk, self.yk, strict=True)]

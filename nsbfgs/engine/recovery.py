@@ -108,7 +108,13 @@ def diagnose(descent: Descent, check_gradient: bool) -> Steps[Reason | None]:
     """Why f stopped falling at the best point, if the points next to it can tell."""
     search = descent.search
     reason = Reason.CERTIFIED if search.certificate else (yield from _probe(search, descent.hull))
-    if check_gradient and search.exact_gradient and (reason is None or descent.doubtful):
+    suspect = check_gradient and search.exact_gradient and (reason is None or descent.doubtful)
+    if suspect and reason is not None:  # a gradient may be wrong, and yet have found the minimum
+        best, step = search.best, 1e-5 * _random_step(search)
+        for sign in 1, -1:
+            yield search.box.project(best.x + sign * step)
+        suspect = search.best is not best
+    if suspect:
         centre = yield from displaced(search, 1e-2)
         if (yield from gradient_error(centre, _random_step(search), search.box)):
             return Reason.WRONG_GRADIENT

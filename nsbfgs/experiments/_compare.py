@@ -99,7 +99,7 @@ def _problem(fun: Any, x0: Any, args: Any, jac: Any, bounds: Any, optimum: Any) 
     return Problem(
         lambda x: fun(x, *args),
         x0,
-        bounds if bounds is None or not hasattr(bounds, "__next__") else list(bounds),
+        bounds,
         checks.optional(checks.number())("optimum", optimum),
         jac=(lambda x: jac(x, *args)) if callable(jac) else jac,
         name=getattr(fun, "__name__", "objective"),

@@ -13,7 +13,7 @@ import numpy as np
 
 from nsbfgs import problems
 from nsbfgs.engine import checks
-from nsbfgs.engine.box import Box
+from nsbfgs.engine.box import Box, reusable
 from nsbfgs.problems import Problem
 
 _PARAMETERS = {"n", "p", "seed"}
@@ -62,7 +62,9 @@ def _builder_parameters(function: Any) -> set[str] | None:
 
 def _around_objective(name: str, module: ModuleType, fun: Any, n: int | None) -> Problem:
     """The module may also define x0, bounds and optimum."""
-    x0, bounds = getattr(module, "x0", None), getattr(module, "bounds", None)
+    x0, bounds = getattr(module, "x0", None), reusable(getattr(module, "bounds", None))
+    if bounds is not None:
+        vars(module)["bounds"] = bounds  # for the next cell
     if x0 is None and n is None:
         raise ValueError(f"{name} needs a start: give n for a vector of zeros, or define x0 there")
     x0 = checks.finite_vector("x0", np.zeros(n or 0) if x0 is None else x0)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from nsbfgs.engine import checks
+from nsbfgs.engine.box import reusable
 from nsbfgs.engine.objective import as_tuple, attach, split_pair
 from nsbfgs.engine.point import Matrix
 from nsbfgs.engine.result import Result
@@ -34,6 +35,7 @@ def minimize_many(
     """
     jac, args = checks.objective(fun, jac), as_tuple(args)
     solver, starts = configured(method, options, tol), checks.finite_rows("starts", starts)
+    bounds = reusable(bounds)
     runs = [solver.start(x0, bounds=bounds, jac=True if callable(jac) else jac) for x0 in starts]
     asked = [run.ask() for run in runs]
     try:

@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from nsbfgs.engine.box import Box
+from nsbfgs.engine.box import Box, reusable
 from nsbfgs.engine.checks import finite_vector
 from nsbfgs.engine.point import Vector
 
@@ -29,6 +29,7 @@ class Problem:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "x0", finite_vector("x0", self.x0))
+        object.__setattr__(self, "bounds", reusable(self.bounds))
 
     @property
     def n(self) -> int:

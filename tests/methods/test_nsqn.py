@@ -1,0 +1,52 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from support import Spy
+
+from nsbfgs import NSQN, Reason
+from nsbfgs.methods.nsqn import _updated
+from nsbfgs.problems import get
+
+
+@pytest.mark.parametrize(
+    ("name", "n", "error", "calls"),
+    [
+        ("mgh-rosenbrock", 2, 0, 255),
+        ("mgh-bard", 3, 0, 200),
+        ("mgh-wood", 4, 0, 862),
+        ("mgh-osborne-2", 11, 0, 875),
+        ("mgh-beale-abs", 2, 2.8e-11, 3227),
+        ("mgh-powell-singular-abs", 4, 1.2e-7, 4703),
+        ("chained-cb3-1", 10, 3.3e-10, 7772),
+    ],
+)
+def test_rows_of_the_papers_tables(name, n, error, calls):
+    problem = get(name, n)
+    results = [NSQN(seed=seed).minimize(problem.value, problem.x0) for seed in range(5)]
+    assert np.median([result.fun for result in results]) - problem.optimum < max(100 * error, 1e-9)
+    assert np.median([result.nfev for result in results]) < 2 * calls
+
+
+def test_begins_with_a_maximal_frame_and_a_newton_step():
+    spy = Spy(lambda x: (x[0] - 3) ** 2 + 10 * (x[1] + 1) ** 2)
+    NSQN(frame=1e-3, maxfun=6).minimize(spy, [0, 0])
+    assert_allclose(spy.xs[1:], [[1e-3, 0], [-1e-3, 0], [0, 1e-3], [0, -1e-3], [3, -1]], atol=1e-6)
+
+
+def test_only_the_random_search_leaves_a_kink_that_the_frame_cannot():
+    def fun(x):  # lower only inside a narrow cone that misses the axes and the central difference
+        return 9 * abs(x[0] - 2 * x[1]) + max(-x[0], -1) + abs(x[1]) / 10
+
+    with_search, without = (NSQN(random_search=on).minimize(fun, [0, 0]) for on in (True, False))
+    assert with_search.fun == pytest.approx(-0.95, abs=1e-6)
+    assert (without.fun, without.reason) == (0, Reason.BREAKDOWN)
+
+
+def test_in_a_box():
+    result = NSQN().minimize(lambda x: abs(x - [3, 0.2, -3]).sum(), [0, 0, 0], bounds=[(-1, 1)])
+    assert_allclose(result.x, [1, 0.2, -1], atol=1e-8)
+
+
+@pytest.mark.parametrize("y", [[-1.0, 0], [1e-14, 0]])
+def test_an_update_that_is_not_safely_positive_is_abandoned(y):
+    assert_allclose(_updated(np.eye(2), np.array([1.0, 0]), np.array(y), 1e-12), np.eye(2))
