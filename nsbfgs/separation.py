@@ -68,14 +68,15 @@ def separate(
     convex_set: ConvexSet | Any,
     point: Any = None,
     *,
-    method: str = "cholesky-bfgs",
+    method: str = "ellipsoid",
     maxiter: int = 10_000,
     seed: int = 0,
 ) -> Separation:
     """Look for a hyperplane between the point, by default the origin, and the set.
 
-    An array stands for the hull of its rows. `method` is "cholesky-bfgs", "bfgs", "shor",
-    "randomized-shor" or "ellipsoid". An iteration is one call of the set's `support`.
+    An array stands for the hull of its rows. `method` is "ellipsoid", the only one that is sure
+    to succeed, or "shor", "randomized-shor", "bfgs" or "cholesky-bfgs". An iteration is one call
+    of the set's `support`.
     """
     if not isinstance(convex_set, ConvexSet):
         convex_set = hull(convex_set)

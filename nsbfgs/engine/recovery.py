@@ -121,7 +121,7 @@ def diagnose(descent: Descent, check_gradient: bool) -> Steps[Reason | None]:
     return None if reason is Reason.CERTIFIED and not search.certificate else reason
 
 
-def _probe(search: Search, hull: HullTest) -> Steps[Reason | None]:
+def _probe(search: Search, hull: HullTest, slides: int = 3) -> Steps[Reason | None]:
     """Wolfe's method: add the gradient from just along the shortest vector of the hull.
 
     That ends with 0 in the hull, or with a way down, which is taken; or it runs out of points.
@@ -147,7 +147,8 @@ def _probe(search: Search, hull: HullTest) -> Steps[Reason | None]:
             return Reason.NOT_FINITE
         if dot(probe.g, downhill) < -length / 2 and length > hull.negligible_slope(best):
             yield from _slide(search, probe, radius * downhill)
-            return None
+            again = slides > 1 and search.best is not best
+            return (yield from _probe(search, hull, slides - 1)) if again else None
         bundle.append(probe)
     # In large units the slope cannot reach gtol, though it is too slight to matter.
     return Reason.STALLED if shortest_yet <= hull.negligible_slope(best) else None

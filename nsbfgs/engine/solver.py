@@ -96,6 +96,10 @@ class Solver(ABC):
         solver = self._with_options(options)
         return solver.minimize(fun, x0, args, jac=jac, bounds=bounds, callback=callback)
 
+    def lower(self) -> str:
+        """Not for users: SciPy's `shgo` looks up `method.lower()`, where this is a callable's key."""
+        return "_custom"
+
     def _with_options(self: AnySolver, options: Mapping[str, Any]) -> AnySolver:
         """A copy with these options, among which SciPy's `tol` and `iprint` may be."""
         changes = dict(options)

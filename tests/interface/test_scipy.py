@@ -23,8 +23,8 @@ BOX = [(-4, 4)] * 2
 
 
 def bumpy(x):
-    """Kinked local minima at the integers, and the lowest at (1, 1)."""
-    return np.sum(abs(np.sin(np.pi * x)) + (x - 1) ** 2 / 4)
+    """Kinked local minima at 0, 1 and 2 in each variable, and the lowest at (1, 1)."""
+    return np.sum(abs(np.sin(np.pi * x)) + (x - 1) ** 2)
 
 
 @pytest.mark.parametrize("method", BOUNDED)
@@ -109,7 +109,7 @@ def test_scipys_own_tests_of_l_bfgs_b(tmp_path):
     files = [folder / name for name in ("test_optimize.py", "test_lbfgsb_hessinv.py")]
     command = [sys.executable, "-m", "pytest", "-p", "scipy_plugin", "-p", "no:cacheprovider"]
     done = subprocess.run(
-        [*command, "-q", "--tb=no", "-rf", *files],
+        [*command, "-c", os.devnull, "--rootdir", ".", "-q", "--tb=no", "-rf", *files],
         cwd=tmp_path,
         env=os.environ | {"PYTHONPATH": str(Path(__file__).parents[1])},
         capture_output=True,

@@ -4,7 +4,7 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 from support import Spy, absolute_fit
 
-from nsbfgs import LBFGSBNS, Reason
+from nsbfgs import LBFGSBNS, Auto, Reason
 from nsbfgs.problems import get
 
 
@@ -13,12 +13,19 @@ def solve(solver, problem):
 
 
 @pytest.mark.parametrize("p", [2, 1.5, 1.1, 1.01, 1])
-@pytest.mark.parametrize(("n", "seed"), [(100, None), (101, None), (2000, 1)])
+@pytest.mark.parametrize(("n", "seed"), [(100, None), (2000, 1)])
 def test_reaches_the_minimum_of_rosenbrock_p(p, n, seed):
     problem = get("rosenbrock-p", n, p, seed)
     result = solve(LBFGSBNS(), problem)
     assert result.success
     assert abs(problem.gap(result.x)) < 1e-8
+
+
+@pytest.mark.parametrize("p", [1.1, 1])
+def test_an_odd_n_adds_a_curved_kink_that_only_auto_follows_to_the_end(p):
+    problem = get("rosenbrock-p", 101, p)
+    assert problem.gap(solve(LBFGSBNS(), problem).x) < 1e-5
+    assert problem.gap(solve(Auto(), problem).x) < 1e-8
 
 
 def test_reaches_the_minimum_of_a_linear_program():
@@ -51,11 +58,23 @@ def test_thesis_iterates_are_scipys_while_both_take_the_first_trial(seed, upper)
         r = matrix @ x - target
         return r @ r / 2 + np.sum(x**4) / 4, r @ matrix + x**3
 
-    ours, theirs, bounds, x0 = Spy(fun), Spy(fun), [(-0.3, upper)] * 30, random.uniform(-0.3, 0.4, 30)
-    result = LBFGSBNS.thesis(maxcor=5, maxiter=12, history=True).minimize(ours, x0, jac=True, bounds=bounds)
-    options = {"maxcor": 5, "maxiter": 12, "ftol": 0, "gtol": 0}
-    scipy.optimize.minimize(theirs, x0, jac=True, bounds=bounds, method="L-BFGS-B", options=options)
-    # The searches differ from the first trial that either rejects.
-    shared = 1 + int(np.sum(result.history.nfev == result.history.nit + 1))
-    assert shared >= 8
-    assert_allclose(ours.xs[:shared], theirs.xs[:shared], atol=1e-9)
+    def iterates(method):
+        """Up to the first iteration whose first trial was refused."""
+        spy, kept = Spy(fun), []
+        scipy.optimize.minimize(
+            spy,
+            x0,
+            jac=True,
+            bounds=[(-0.3, upper)] * 30,
+            method=method,
+            callback=lambda x: kept.append(x) if len(spy.xs) == len(kept) + 2 else None,
+            options={"maxcor": 5, "maxiter": 12, "ftol": 0, "gtol": 0},
+        )
+        return kept
+
+    x0 = random.uniform(-0.3, 0.4, 30)
+    ours, theirs = iterates(LBFGSBNS.thesis()), iterates("L-BFGS-B")
+    shared = min(len(ours), len(theirs))
+    # Without upper bounds, SciPy soon refuses a trial on its strong Wolfe condition.
+    assert shared >= (8 if upper < np.inf else 1)
+    assert_allclose(ours[:shared], theirs[:shared], atol=1e-9)

@@ -1,0 +1,49 @@
+PYTHON ?= python3
+BIN := $(CURDIR)/.venv/bin
+export PATH := $(BIN):$(PATH)
+
+.PHONY: demo setup test lint unit checked wheel ship benchmarks clean
+
+demo: .venv/built
+	.venv/bin/nsbfgs compare rosenbrock-p --n 1000 --p 1
+
+setup: .venv/built
+
+test: lint unit checked
+
+lint: .venv/tools
+	.venv/bin/ruff check
+	.venv/bin/ruff format --check
+	.venv/bin/mypy
+	.venv/bin/fortitude check fortran
+
+unit: .venv/tools
+	.venv/bin/pytest
+
+# The same tests on Fortran with run-time checks, NaN in unset reals, and warnings as errors.
+checked: .venv/tools
+	tools/test-checked-build
+
+wheel: .venv/tools
+	tools/build-wheel
+
+ship: wheel
+	tools/test-wheel
+
+benchmarks: .venv/tools
+	for name in accuracy speed derivative_free papers; do python benchmarks/$$name.py || exit; done
+
+clean:
+	rm -rf .venv build dist
+
+# An editable install, which recompiles on import when the Fortran has changed.
+.venv/built: pyproject.toml
+	tools/ensure-gfortran
+	test -x .venv/bin/python || $(PYTHON) -m venv .venv
+	"$(BIN)/python" -m pip install --quiet "meson-python>=0.18" ninja "numpy>=2.0"
+	NINJA="$(BIN)/ninja" "$(BIN)/python" -m pip install --quiet --no-build-isolation --editable ".[experiments]"
+	touch $@
+
+.venv/tools: .venv/built requirements-dev.txt
+	"$(BIN)/python" -m pip install --quiet --requirement requirements-dev.txt
+	touch $@

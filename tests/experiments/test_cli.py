@@ -1,0 +1,90 @@
+import json
+from pathlib import Path
+
+import pytest
+
+import nsbfgs
+
+
+def test_solve_prints_the_record_of_a_sweep(command):
+    run = "rosenbrock-p --n 1e2 --p 1 --method L-BFGS-B-NS --maxcor 5 --option c2=0.8"
+    record = json.loads(command(f"solve {run} --json")[1])
+    command(f"sweep {run} --out runs.jsonl")
+    times = {"seconds": 0, "objective_seconds": 0}
+    assert record | times == json.loads(Path("runs.jsonl").read_text()) | times
+    assert (record["n"], record["options"]) == (100, {"c2": 0.8, "maxcor": 5})
+    assert record["gap"] < 1e-8 < record["global_gap"]
+
+
+@pytest.mark.parametrize("name", ["mine.py:kinked", "mine.py:value_only", "mine.py:troubled"])
+def test_a_problem_of_the_users(name, command):
+    assert json.loads(command(f"solve {name} --n 3 --json")[1])["fun"] < 1e-6
+
+
+def test_a_file_may_give_the_start_bounds_and_optimum(command):
+    Path("boxed.py").write_text("x0, bounds, optimum = [4, 4], [(2, 5)] * 2, 4\nf = lambda x: sum(abs(x))")
+    record = json.loads(command("solve boxed.py:f --json")[1])
+    assert (record["n"], record["gap"]) == (2, 0)
+
+
+def test_compare_and_report(command):
+    status, out, _ = command("compare maxq --n 10 --method lmbm --method bfgs --plot gap.png")
+    assert [line.split()[0] for line in out.splitlines()[2:]] == ["lmbm", "bfgs", "scipy", "scipy-tight"]
+    assert status == 0
+    assert Path("gap.png").exists()
+    command("sweep maxq --n 10 --out runs.jsonl")
+    assert "Summary" in command("report runs.jsonl")[1]
+
+
+@pytest.mark.parametrize("action", ["solve", "compare"])
+def test_an_objective_that_raises(action, command):
+    status, out, errors = command(f"{action} mine.py:troubled --p 2")
+    assert status == 1
+    assert "no good" in out + errors
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("solve rosenbrok-p", "did you mean 'rosenbrock-p'"),
+        ("solve rosenbrock-p --method lbfgs", "did you mean"),
+        ("solve rosenbrock-p --p 0", "p must"),
+        ("solve rosenbrock-p --p nan", "p must"),
+        ("solve rosenbrock-p --n 1", "n must"),
+        ("solve rosenbrock-p --n 2.5", "--n"),
+        ("solve rosenbrock-p --n 1e15", "GiB"),
+        ("solve rosenbrock-p --method bfgs --maxcor 5", "maxcor"),
+        ("solve mine.py:kinkd --n 2", "did you mean 'kinked'"),
+        ("solve mine.py:kinked", "needs a start"),
+        ("solve absent.py:f", "absent.py"),
+        ("compare rosenbrock-p --plot absent/gap.png", "cannot write"),
+        ("compare rosenbrock-p --plot gap.txt", ".png"),
+        ("sweep rosenbrock-p --p 1 -1 --out runs.jsonl", "p must"),
+        ("sweep rosenbrock-p --n 10 1 --out runs.jsonl", "n must"),
+        ("sweep rosenbrock-p --method scipy sr1 --out runs.jsonl", "no bounds"),
+        ("sweep rosenbrock-p --jobs 0 --out runs.jsonl", "jobs"),
+        ("sweep rosenbrock-p --out absent/runs.jsonl", "cannot write"),
+        ("sweep rosenbrock-p --out .", "cannot write"),
+        ("sweep rosenbrock-p", "--out"),
+        ("sweep --out runs.jsonl", "name a problem"),
+        ("report absent.jsonl", "absent.jsonl"),
+        ("report mine.py", "not an nsbfgs results file"),
+        ("slove", "invalid choice"),
+    ],
+)
+def test_bad_input_gets_one_line_and_writes_nothing(line, words, command, folder):
+    status, out, errors = command(line)
+    assert (status, out, errors.count("\n")) == (2, "", 1)
+    assert words in errors
+    assert [path.name for path in folder.iterdir() if path.is_file()] == ["mine.py"]
+
+
+def test_a_missing_extra_is_named_with_its_install_command(command, monkeypatch):
+    monkeypatch.setattr("importlib.util.find_spec", lambda name: None)
+    assert "pip install '.[experiments]'" in command("compare norm")[2]
+
+
+def test_the_version_is_that_of_the_build(command):
+    meson = (Path(__file__).parents[2] / "meson.build").read_text()
+    assert f"version: '{nsbfgs.__version__}'" in meson
+    assert command("--version")[1].strip() == nsbfgs.__version__

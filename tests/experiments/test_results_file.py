@@ -1,0 +1,80 @@
+import json
+from pathlib import Path
+
+import pytest
+
+from nsbfgs.experiments import ResultsFileError, read_results, sweep
+
+FORMAT_1 = Path(__file__).parents[1] / "data" / "format-1.jsonl"
+TEXT = FORMAT_1.read_text()
+RECORDS = [json.loads(line) for line in TEXT.splitlines()]
+FIRST = TEXT.splitlines()[0]
+
+
+def test_a_file_of_format_1_opens_whole_and_resumes():
+    assert read_results(FORMAT_1) == RECORDS
+    Path("runs.jsonl").write_text(TEXT)
+    grid = {"n": [4, 10], "p": [1, 2], "maxcor": 5, "method": ["l-bfgs-b-ns", "scipy"]}
+    assert sweep("rosenbrock-p", out="runs.jsonl", **grid).present == 8
+    assert Path("runs.jsonl").read_text() == TEXT
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
+@pytest.mark.parametrize("ending", ["\n", "\r\n", "\r", " \n\n"])
+def test_files_that_have_been_through_an_editor(encoding, ending):
+    Path("edited").write_bytes(TEXT.replace("\n", ending).encode(encoding))
+    assert read_results(["edited", FORMAT_1]) == RECORDS * 2
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        FIRST[:50],
+        "[1, 2]",
+        "[" * 100_000,
+        '{"format": 1}',
+        *(json.dumps(RECORDS[0] | change) for change in ({"fun": "1"}, {"gap": float("nan")}, {"history": [1]}, {"n": 10**400})),
+    ],
+    ids=range(8),
+)
+def test_a_damaged_line_is_reported_by_number_and_the_rest_is_read(line):
+    Path("damaged").write_text(f"{FIRST}\n\n{line}\n{TEXT}")
+    with pytest.warns(UserWarning, match="line 3"):
+        assert read_results("damaged") == [RECORDS[0], *RECORDS]
+
+
+@pytest.mark.parametrize("kept", [TEXT, ""])
+@pytest.mark.parametrize("tail", [FIRST[:1], FIRST[:40], FIRST[:-1], FIRST[:40] + "\0\0"], ids=range(4))
+def test_a_torn_last_line_is_dropped_with_a_notice(kept, tail):
+    Path("runs.jsonl").write_text(kept + tail)
+    with pytest.warns(UserWarning, match="cut short"):
+        sweep("norm", out="runs.jsonl")
+    assert Path("runs.jsonl").read_text().startswith(kept)
+    assert len(read_results("runs.jsonl", notify=pytest.fail)) == kept.count("\n") + 1
+
+
+def test_a_whole_last_line_without_its_newline_is_kept():
+    Path("runs.jsonl").write_bytes(TEXT.replace("\n", "\r\n").rstrip().encode("utf-8-sig"))
+    sweep("norm", out="runs.jsonl", notify=pytest.fail)
+    assert read_results("runs.jsonl")[:-1] == RECORDS
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        (b"my notes", "line 1"),
+        (b"a,b\n1,2\n", "line 1"),
+        (b'{"format": "png"}', "line 1"),
+        (b"\0" * 9, "line 1"),
+        (b"\x89PNG\xff\n", "line 1"),
+        (f"{FIRST[:40]}\n{TEXT}".encode(), "line 1"),
+        (f'{FIRST}\n{{"format": 2}}\n{FIRST[:9]}'.encode(), "newer"),
+        (TEXT.encode("utf-16"), "UTF-8"),
+    ],
+    ids=range(8),
+)
+def test_a_sweep_leaves_alone_a_file_that_it_cannot_add_to(content, words):
+    Path("runs.jsonl").write_bytes(content)
+    with pytest.raises(ResultsFileError, match=words):
+        sweep("norm", out="runs.jsonl")
+    assert Path("runs.jsonl").read_bytes() == content
