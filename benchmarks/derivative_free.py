@@ -3,7 +3,7 @@
 import time
 import warnings
 
-from common import table  # isort: skip
+from common import table
 
 import numpy as np
 import scipy.optimize
@@ -27,13 +27,17 @@ CHAINED = "maxq", "chained-lq", "chained-cb3-1", "chained-cb3-2", "brown-2", "ch
 def final_gap(problem: Problem, method: str) -> float:
     budget = CALLS_PER_VARIABLE * problem.n
     if method in OURS:
-        result = nsbfgs.minimize(problem.value, problem.x0, method=method, options={"maxfun": budget})
+        result = nsbfgs.minimize(
+            problem.value, problem.x0, method=method, options={"maxfun": budget}
+        )
     else:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             options = THEIRS[method] | {"maxfev": budget}
-            result = scipy.optimize.minimize(problem.value, problem.x0, method=method, options=options)
-    return problem.gap(result.x)
+            result = scipy.optimize.minimize(
+                problem.value, problem.x0, method=method, options=options
+            )
+    return np.nan_to_num(problem.gap(result.x), nan=np.inf)
 
 
 def main() -> None:

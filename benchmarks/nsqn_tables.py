@@ -3,8 +3,9 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
-import numpy as np
 from common import table
+
+import numpy as np
 
 import nsbfgs
 from nsbfgs.problems import Problem, get
@@ -63,7 +64,9 @@ def mean_outcome(problem: Problem, spread: float | None = None) -> tuple[float, 
         if spread is not None:
             problem = replace(problem, x0=np.random.default_rng(seed).uniform(0, spread, problem.n))
         gtol = GTOL.get((problem.name, problem.n), 1e-5)
-        result = nsbfgs.NSQN(gtol=gtol, seed=seed, maxfun=500_000).minimize(problem.value, problem.x0)
+        result = nsbfgs.NSQN(gtol=gtol, seed=seed, maxfun=500_000).minimize(
+            problem.value, problem.x0
+        )
         outcomes.append((result.fun - problem.optimum, result.nfev))
     error, calls = np.mean(outcomes, axis=0)
     return error, calls

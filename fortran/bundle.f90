@@ -27,7 +27,7 @@ contains
     square = dot_product(weights, matmul(gram, weights))
   end subroutine aggregate
 
-  !> u'Dv over the free set is u'hv / theta + q(u)' inverse(K) q(v), with q(v) = [Y'hv / theta, S'v].
+  !> Over the free set, u'Dv = u'hv / theta + q(u)' inverse(K) q(v), q(v) = [Y'hv / theta, S'v].
   pure function gram_in_metric(form, first, second, third) result(gram)
     type(compact_form), intent(in) :: form
     real(wp), contiguous, intent(in) :: first(:), second(:), third(:)

@@ -78,7 +78,8 @@ contains
     real(wp), intent(in) :: component
     integer(byte), intent(in) :: side
 
-    points_inward = (side == at_lower .and. component > 0) .or. (side == at_upper .and. component < 0)
+    points_inward = (side == at_lower .and. component > 0) &
+                    .or. (side == at_upper .and. component < 0)
   end function points_inward
 
   !> Border the factor with variable i.

@@ -106,7 +106,8 @@ contains
       length = rows%last - rows%first + 1
       associate (a => sums(rows%first:rows%last, s_part), b => sums(rows%first:rows%last, y_part), &
                  held => form%held(rows%first:rows%last))
-        h(:length) = level * sqrt((a * (1 / means(s_part)) + floor) / (b * (1 / means(y_part)) + floor))
+        h(:length) = level * sqrt((a * (1 / means(s_part)) + floor) &
+                                  / (b * (1 / means(y_part)) + floor))
         form%h(rows%first:rows%last) = h(:length)
         weights(:length) = h(:length) * (1 - held)
         call add_gram(weights(:length), form%pairs(:, :k, y_part, tile), grams(:, :, 1))

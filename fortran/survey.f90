@@ -102,7 +102,8 @@ contains
       j = rows%last
       length = j - i + 1
       call face_box(length, view%x(i:j), view%g(i:j), form%h(i:j), &
-                    limits%lower(stored%first:stored%last), limits%upper(stored%first:stored%last), &
+                    limits%lower(stored%first:stored%last), &
+                    limits%upper(stored%first:stored%last), &
                     view%times(i:j), view%standing(i:j), vectors, part)
       if (step%slot > 0) then
         call take_differences(length, step%old_x(i:j), step%new_x(i:j), step%old_g(i:j), &
@@ -119,7 +120,8 @@ contains
                         sums(:, :, y_part))
       call add_products(length, vectors(:, :, s_part), form%pairs(:, :k, s_part, tile), &
                         sums(:, :, s_part))
-      if (held_moved) call add_held_rows(form%held(i:j), vectors, form%pairs(:, :, :, tile), held_sums)
+      if (.not. held_moved) cycle
+      call add_held_rows(form%held(i:j), vectors, form%pairs(:, :, :, tile), held_sums)
     end do
   end subroutine survey_chunk
 

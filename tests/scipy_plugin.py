@@ -8,7 +8,9 @@ import nsbfgs
 
 def _ours(fun, x0, args=(), jac=None, bounds=None, callback=None, **options):
     # SciPy has by now wrapped the callback, to take the intermediate result.
-    observe = callback and (lambda intermediate_result: callback(OptimizeResult(intermediate_result)))
+    observe = callback and (
+        lambda intermediate_result: callback(OptimizeResult(intermediate_result))
+    )
     solver = nsbfgs.LBFGSBNS()
     return OptimizeResult(solver(fun, x0, args, jac, bounds=bounds, callback=observe, **options))
 

@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 import scipy.optimize
@@ -22,7 +24,9 @@ def test_gradient_matches_central_differences(name):
     assert_allclose(g * steps, np.divide(differences, 2), rtol=1e-4, atol=1e-13 * (1 + abs(f)))
 
 
-@pytest.mark.parametrize("name", [name for name in names() if name.startswith("mgh") and "-abs" not in name])
+@pytest.mark.parametrize(
+    "name", [name for name in names() if name.startswith("mgh") and "-abs" not in name]
+)
 def test_smooth_optima_agree_with_scipy(name):
     problem = get(name)
     theirs = scipy.optimize.minimize(problem.fun, problem.x0, jac=True, options={"gtol": 1e-13})
@@ -31,13 +35,17 @@ def test_smooth_optima_agree_with_scipy(name):
     assert theirs.fun == pytest.approx(expected, rel=1e-6, abs=1e-12)
 
 
-@pytest.mark.parametrize("name", [*_luksan_vlcek.BUILDERS, "chebyshev-rosenbrock-2", "max-of-quadratics"])
+@pytest.mark.parametrize(
+    "name", [*_luksan_vlcek.BUILDERS, "chebyshev-rosenbrock-2", "max-of-quadratics"]
+)
 def test_published_optima_are_reached_and_not_passed(name):
     problem = get(name)
     assert abs(problem.gap(nsbfgs.minimize(problem.fun, problem.x0, jac=True).x)) < 1e-6
 
 
-@pytest.mark.parametrize("builder", [each for each in _haarala._MINIMIZERS if "mifflin" not in each.__name__])
+@pytest.mark.parametrize(
+    "builder", [each for each in _haarala._MINIMIZERS if "mifflin" not in each.__name__]
+)
 def test_haarala_optima_are_the_values_at_the_minimizers(builder):
     problem = builder(11)
     assert problem.gap(np.full(11, _haarala._MINIMIZERS[builder])) == pytest.approx(0, abs=1e-15)
@@ -51,12 +59,16 @@ def test_mifflin_optima_are_those_of_the_dual(n, printed):
         return np.sum(1 / (4 * sums) + weights), 1 - slopes - np.r_[slopes[1:], 0]
 
     bounds, options = [(0.25, 3.75)] * (n - 1), {"ftol": 0, "gtol": 0}
-    dual = scipy.optimize.minimize(negated_dual, np.ones(n - 1), jac=True, bounds=bounds, options=options)
+    dual = scipy.optimize.minimize(
+        negated_dual, np.ones(n - 1), jac=True, bounds=bounds, options=options
+    )
     assert get("chained-mifflin-2", n).optimum == pytest.approx(-dual.fun, abs=1e-7)
     assert round(-dual.fun, 2) == printed
 
 
-@pytest.mark.parametrize(("p", "printed"), [(2, 452116.014386), (1.5, 46695.655671), (1, 4826.048395)])
+@pytest.mark.parametrize(
+    ("p", "printed"), [(2, 452116.014386), (1.5, 46695.655671), (1, 4826.048395)]
+)
 def test_rosenbrock_p_optimum_is_the_published_one(p, printed):
     assert get("rosenbrock-p", 100, p).optimum == pytest.approx(printed, abs=1e-6)
 
@@ -68,7 +80,7 @@ def test_rosenbrock_p_optimum_against_dynamic_programming(n, p):
     odd = np.r_[np.linspace(10, 12, 401), np.linspace(12, 100, 89)]
     even = np.r_[np.sqrt(odd), np.linspace(-12, 12, 2401), 100]
     grids, costs = [odd, even] * n, (odd - 1) ** 2
-    for before, after in zip(grids, grids[1:n], strict=False):
+    for before, after in itertools.pairwise(grids[:n]):
         residuals = abs(after - before[:, None] ** 2)
         costs = (costs[:, None] + np.where(residuals < 1e-12, 0, residuals) ** p).min(axis=0)
     optimum = get("rosenbrock-p", n, p).optimum
@@ -80,7 +92,9 @@ def test_rosenbrock_p_optimum_against_dynamic_programming(n, p):
 def test_rosenbrock_p_basins(n, p):
     problem = get("rosenbrock-p", n, p)
     x0 = np.resize([10, -3.1, 10, 3.2, 10, -3.1, 10, -3.1], n)
-    result = nsbfgs.BFGS(hess_inv0=1e-4, gtol=1e-6).minimize(problem.fun, x0, jac=True, bounds=problem.bounds)
+    result = nsbfgs.BFGS(hess_inv0=1e-4, gtol=1e-6).minimize(
+        problem.fun, x0, jac=True, bounds=problem.bounds
+    )
     assert problem.gap(result.x) == pytest.approx(0, abs=1e-7)
     assert (problem.optimum_near(result.x) > problem.optimum) == (p < 2)
 

@@ -97,7 +97,7 @@ class Solver(ABC):
         return solver.minimize(fun, x0, args, jac=jac, bounds=bounds, callback=callback)
 
     def lower(self) -> str:
-        """Not for users: SciPy's `shgo` looks up `method.lower()`, where this is a callable's key."""
+        """Not for users. SciPy's `shgo` calls `method.lower()`, and knows callables by this key."""
         return "_custom"
 
     def _with_options(self: AnySolver, options: Mapping[str, Any]) -> AnySolver:

@@ -82,7 +82,10 @@ def _encoding(head: bytes) -> str:
     if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return "utf-16"
     zeros = tuple(byte == 0 for byte in head)  # ASCII in UTF-16 without a mark
-    unmarked: dict[tuple[bool, ...], str] = {(False, True) * 2: "utf-16-le", (True, False) * 2: "utf-16-be"}
+    unmarked: dict[tuple[bool, ...], str] = {
+        (False, True) * 2: "utf-16-le",
+        (True, False) * 2: "utf-16-be",
+    }
     return unmarked.get(zeros, "utf-8")
 
 

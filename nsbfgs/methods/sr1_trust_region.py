@@ -44,7 +44,7 @@ class SR1TrustRegion(CertifyingSolver):
         rho = self.rho or 1 / descent.first_scale()
         while 0 < rho < math.inf:
             try:
-                s: Vector = np.linalg.solve(hessian + rho * identity, -point.g)
+                s: Vector = np.asarray(np.linalg.solve(hessian + rho * identity, -point.g), float)
             except np.linalg.LinAlgError:
                 s = np.full_like(point.g, np.nan)
             x = point.x + s

@@ -44,7 +44,9 @@ def test_duplicate_and_nearly_dependent_gradients(jitter):
     distinct = random.normal(size=(3, 10))
     copies = np.repeat(distinct, 12, axis=0) + jitter * random.normal(size=(36, 10))
     found, expected = shortest(copies), reference(distinct)
-    assert_allclose(np.linalg.norm(found), np.linalg.norm(expected), atol=1e-11 + 10 * jitter, rtol=0)
+    assert_allclose(
+        np.linalg.norm(found), np.linalg.norm(expected), atol=1e-11 + 10 * jitter, rtol=0
+    )
     assert_allclose(found, expected, atol=1e-5)  # the norm is flat at its minimum
 
 

@@ -5,6 +5,7 @@ import subprocess
 import sys
 import textwrap
 import tracemalloc
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -73,7 +74,10 @@ def test_portable_and_vector_builds_agree():
         result = solver.minimize(problem.fun, problem.x0, jac=True, bounds=problem.bounds)
         print(nsbfgs._native.core.__file__, result.fun)
     """
-    (portable, f), (chosen, same_f) = python(code, NSBFGS_PORTABLE="1"), python(code, NSBFGS_PORTABLE="")
+    (portable, f), (chosen, same_f) = (
+        python(code, NSBFGS_PORTABLE="1"),
+        python(code, NSBFGS_PORTABLE=""),
+    )
     assert "_core_avx2" not in portable
     assert ("_core_avx2" in chosen) == bool(core.supports_avx2())
     assert float(f) == pytest.approx(float(same_f), rel=1e-9)
@@ -117,7 +121,7 @@ def test_the_extension_refuses_arrays_of_the_wrong_shape():
 
 def test_a_source_folder_without_the_extension_explains_itself(tmp_path):
     (tmp_path / "nsbfgs").mkdir()
-    (tmp_path / "nsbfgs" / "_native.py").write_text(open(nsbfgs._native.__file__).read())  # noqa: SIM115
+    (tmp_path / "nsbfgs" / "_native.py").write_text(Path(nsbfgs._native.__file__).read_text())
     command = [sys.executable, "-S", "-c", "import nsbfgs._native"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert "hides the installed package" in done.stderr

@@ -2,10 +2,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import lsq_linear
-from support import bfgs_update
 
 from nsbfgs.engine.box import Box
 from nsbfgs.engine.dense_memory import DenseMemory
+
+from support import bfgs_update
 
 
 def positive_definite(random, n):

@@ -1,15 +1,16 @@
-"""The compact form, the Cauchy point, the subspace step and the aggregation, against dense NumPy."""
+"""The compact form, the Cauchy point, the subspace step and the aggregation, against NumPy."""
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
-from support import bfgs_update
 
 from nsbfgs._native import core
 from nsbfgs.engine.box import Box
 from nsbfgs.engine.limited_memory import LimitedMemory
 from nsbfgs.engine.point import Point
+
+from support import bfgs_update
 
 
 class Walk:
@@ -99,7 +100,9 @@ def test_default_step_is_exact_on_the_variables_that_it_leaves_free(seed):
         walk.step()
         x, g, model = walk.point.x, walk.point.g, np.linalg.inv(walk.inverse())
         direction = walk.memory.direction()[0]
-        to_bound = np.minimum(abs(x + direction - walk.box.lower), abs(x + direction - walk.box.upper))
+        to_bound = np.minimum(
+            abs(x + direction - walk.box.lower), abs(x + direction - walk.box.upper)
+        )
         assert_allclose((g + model @ direction)[to_bound > 1e-12], 0, atol=1e-9)
 
 
@@ -148,8 +151,17 @@ def test_aggregation_minimizes_over_the_triangle(seed, bounded):
 @pytest.mark.parametrize("seed", range(8))
 def test_first_step_minimizes_the_bundle_model(seed, after_null):
     random = np.random.default_rng(seed)
-    slopes, localities, p, t = 5 * random.normal(size=4), random.random(4), -2, np.linspace(0, 1, 10**5)
+    slopes, localities, p, t = (
+        5 * random.normal(size=4),
+        random.random(4),
+        -2,
+        np.linspace(0, 1, 10**5),
+    )
     lines = (t[:, None] * slopes - localities).max(axis=1)
-    model = np.maximum(lines, p * t) - p * t * t / 2 if after_null else np.maximum(lines, p * (t - t * t / 2))
+    model = (
+        np.maximum(lines, p * t) - p * t * t / 2
+        if after_null
+        else np.maximum(lines, p * (t - t * t / 2))
+    )
     step = core.bundle_step(slopes, localities, p, after_null)
     assert step == pytest.approx(t[model.argmin()], abs=1e-4)

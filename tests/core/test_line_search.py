@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from support import Spy, quadratic, taxicab
 
 import nsbfgs
 from nsbfgs._native import core
@@ -9,6 +8,8 @@ from nsbfgs.engine.box import Box
 from nsbfgs.engine.line_search import weak_wolfe
 from nsbfgs.engine.point import Point
 from nsbfgs.engine.search import Search
+
+from support import Spy, quadratic, taxicab
 
 
 def search_along(fun, x, direction, bounds=None, **options):

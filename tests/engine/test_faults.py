@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import BOUNDED, EVERY, ROBUST, Spy, quadratic, taxicab, transformed, valley
 
 import nsbfgs
 from nsbfgs import Reason, minimize
+
+from support import BOUNDED, EVERY, ROBUST, Spy, quadratic, taxicab, transformed, valley
 
 CENTRE = np.array([1.0, -2.0, 0.5])
 START = np.array([4.0, 3.0, -1.0])
@@ -91,7 +92,9 @@ def test_noise_is_not_taken_for_a_wrong_gradient(method, level):
 
 
 @pytest.mark.parametrize("method", ROBUST)
-@pytest.mark.parametrize("fault", [lambda g: -g, lambda g: g + [0, 3, 0], lambda g: g[::-1]])
+@pytest.mark.parametrize(
+    "fault", [lambda g: -g, lambda g: g + np.array([0, 3, 0]), lambda g: g[::-1]]
+)
 def test_a_wrong_gradient_is_named(method, fault):
     sound = quadratic(CENTRE, np.array([1, 5, 20]))
     result = solve(method, lambda x: (sound(x)[0], fault(sound(x)[1])))

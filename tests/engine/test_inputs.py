@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import Bounds
-from support import EVERY, UNBOUNDED_ONLY, Spy, quadratic
 
 import nsbfgs
 from nsbfgs import minimize
+
+from support import EVERY, UNBOUNDED_ONLY, Spy, quadratic
 
 BOWL = quadratic([3, -3])
 
@@ -21,7 +22,14 @@ def never(x):
 
 @pytest.mark.parametrize(
     "x0",
-    [[0, 0], (0.0, 1), np.zeros(2, np.float32), np.zeros(4)[::2], np.broadcast_to(0.0, 2), range(2)],
+    [
+        [0, 0],
+        (0.0, 1),
+        np.zeros(2, np.float32),
+        np.zeros(4)[::2],
+        np.broadcast_to(0.0, 2),
+        range(2),
+    ],
 )
 def test_forms_of_x0(x0):
     assert_allclose(minimize(BOWL, x0, jac=True).x, [3, -3])
@@ -45,7 +53,14 @@ def test_forms_of_bounds(bounds):
 
 @pytest.mark.parametrize(
     "convert",
-    [list, tuple, np.float32, lambda g: np.repeat(g, 2)[::2], lambda g: g[:, None], lambda g: g.astype(">f8")],
+    [
+        list,
+        tuple,
+        np.float32,
+        lambda g: np.repeat(g, 2)[::2],
+        lambda g: g[:, None],
+        lambda g: g.astype(">f8"),
+    ],
 )
 def test_forms_of_the_gradient(convert):
     result = minimize(lambda x: (np.array([BOWL(x)[0]]), convert(BOWL(x)[1])), [0, 0], jac=True)
@@ -55,7 +70,9 @@ def test_forms_of_the_gradient(convert):
 @pytest.mark.parametrize("jac", [None, False, "2-point", "3-point", "cs", lambda x, a: x - a])
 @pytest.mark.parametrize("args", [(2.0,), 2.0])
 def test_ways_to_get_a_gradient(jac, args):
-    result = minimize(lambda x, a: (x - a) @ (x - a) / 2, [0, 5], args, jac=jac, bounds=[(0, 1), (0, 9)])
+    result = minimize(
+        lambda x, a: (x - a) @ (x - a) / 2, [0, 5], args, jac=jac, bounds=[(0, 1), (0, 9)]
+    )
     assert_allclose(result.x, [1, 2], atol=1e-6)
     assert_allclose(result.jac, [-1, 0], atol=1e-6)
 
@@ -74,7 +91,10 @@ def test_differences_in_single_precision():
 
 @pytest.mark.parametrize("workers", [2, map])
 def test_workers_change_nothing(workers):
-    serial, shared = (minimize(np.linalg.norm, [1, 2], options={"maxfun": 50} | more) for more in ({}, {"workers": workers}))
+    serial, shared = (
+        minimize(np.linalg.norm, [1, 2], options={"maxfun": 50} | more)
+        for more in ({}, {"workers": workers})
+    )
     assert (serial.fun, serial.nfev) == (shared.fun, shared.nfev)
 
 

@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
-from support import EVERY, UNBOUNDED_ONLY, Spy, check_certificate
 
 import nsbfgs
+
+from support import EVERY, UNBOUNDED_ONLY, Spy, check_certificate
 
 
 def random_problem(random, n):
@@ -28,7 +29,9 @@ def random_problem(random, n):
 def random_box(random, n):
     lower = random.normal(size=n)
     upper = lower + random.choice([0, 1e-6, 1, 10], n, p=[0.1, 0.1, 0.4, 0.4])
-    return np.where(random.random(n) < 0.3, -np.inf, lower), np.where(random.random(n) < 0.3, np.inf, upper)
+    return np.where(random.random(n) < 0.3, -np.inf, lower), np.where(
+        random.random(n) < 0.3, np.inf, upper
+    )
 
 
 def random_options(random, method):
@@ -59,7 +62,11 @@ def test_feasible_best_within_budget_and_certified_truly(method):
     for seed in range(60):
         random = np.random.default_rng(seed)
         n = int(random.integers(1, 8))
-        fun, options, exact = random_problem(random, n), random_options(random, method), seed % 4 > 0
+        fun, options, exact = (
+            random_problem(random, n),
+            random_options(random, method),
+            seed % 4 > 0,
+        )
         free = method in UNBOUNDED_ONLY or seed % 5 == 0
         lower, upper = (np.full(n, -np.inf), np.full(n, np.inf)) if free else random_box(random, n)
         spy = Spy(fun if exact else lambda x, fun=fun: fun(x)[0])

@@ -7,10 +7,11 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from support import EVERY, ROBUST, Spy, bfgs_update, check_certificate, quadratic, taxicab, valley
 
 import nsbfgs
 from nsbfgs import LBFGSBNS, Reason, minimize
+
+from support import EVERY, ROBUST, Spy, bfgs_update, check_certificate, quadratic, taxicab, valley
 
 START = [-1.2, 1.0, 0.3]
 
@@ -143,7 +144,9 @@ def test_limited_inverse_is_the_bfgs_matrix_of_its_pairs():
     assert_allclose(block.T @ inverse, block.T @ dense)
 
 
-@pytest.mark.parametrize(("giver", "taker"), itertools.permutations(["l-bfgs-b-ns", "bfgs", "auto"], 2))
+@pytest.mark.parametrize(
+    ("giver", "taker"), itertools.permutations(["l-bfgs-b-ns", "bfgs", "auto"], 2)
+)
 def test_hess_inv_passes_between_methods(giver, taker):
     first = minimize(valley, START, (), giver, True, options={"maxiter": 10})
     second = minimize(valley, first.x, (), taker, True, options={"hess_inv0": first.hess_inv})

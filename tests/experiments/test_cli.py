@@ -22,14 +22,21 @@ def test_a_problem_of_the_users(name, command):
 
 
 def test_a_file_may_give_the_start_bounds_and_optimum(command):
-    Path("boxed.py").write_text("x0, bounds, optimum = [4, 4], [(2, 5)] * 2, 4\nf = lambda x: sum(abs(x))")
+    Path("boxed.py").write_text(
+        "x0, bounds, optimum = [4, 4], [(2, 5)] * 2, 4\nf = lambda x: sum(abs(x))"
+    )
     record = json.loads(command("solve boxed.py:f --json")[1])
     assert (record["n"], record["gap"]) == (2, 0)
 
 
 def test_compare_and_report(command):
     status, out, _ = command("compare maxq --n 10 --method lmbm --method bfgs --plot gap.png")
-    assert [line.split()[0] for line in out.splitlines()[2:]] == ["lmbm", "bfgs", "scipy", "scipy-tight"]
+    assert [line.split()[0] for line in out.splitlines()[2:]] == [
+        "lmbm",
+        "bfgs",
+        "scipy",
+        "scipy-tight",
+    ]
     assert status == 0
     assert Path("gap.png").exists()
     command("sweep maxq --n 10 --out runs.jsonl")

@@ -1,10 +1,11 @@
 import numpy as np
 import pytest
 import scipy.optimize
-from support import Spy, taxicab, valley
 
 import nsbfgs
 from nsbfgs.problems import get
+
+from support import Spy, taxicab, valley
 
 
 def test_scipy_is_the_real_one_at_its_defaults_and_with_no_tolerances():
@@ -23,13 +24,17 @@ def test_scipy_is_the_real_one_at_its_defaults_and_with_no_tolerances():
 def test_one_budget_holds_for_all(jac):
     spy = Spy(scipy.optimize.rosen)
     comparison = nsbfgs.compare(spy, np.zeros(9), jac=jac, methods=["nsqn", "bfgs"], maxfun=13)
-    assert {(each["nfev"], each["reason"]) for each in comparison.records.values()} == {(13, "maxfun")}
+    assert {(each["nfev"], each["reason"]) for each in comparison.records.values()} == {
+        (13, "maxfun")
+    }
     assert len(spy.xs) == 4 * 13
 
 
 def test_solver_objects_and_an_unknown_optimum(folder):
     methods = [nsbfgs.LBFGSBNS(maxcor=2), nsbfgs.LBFGSBNS(maxcor=9)]
-    comparison = nsbfgs.compare(lambda x, c: taxicab(c)(x), [0, 0], ([3, 4],), jac=True, methods=methods)
+    comparison = nsbfgs.compare(
+        lambda x, c: taxicab(c)(x), [0, 0], ([3, 4],), jac=True, methods=methods
+    )
     assert list(comparison.results) == ["l-bfgs-b-ns", "l-bfgs-b-ns (2)", "scipy", "scipy-tight"]
     assert "lowest f" in str(comparison)
     comparison.plot("gap.png")
@@ -40,12 +45,19 @@ def test_an_exception_carries_the_finished_runs():
     spy = Spy(valley)
     with pytest.raises(ZeroDivisionError) as caught:
         nsbfgs.compare(lambda x: spy(x) if len(spy.xs) < 15 else 1 / 0, [0, 0], jac=True, maxfun=10)
-    assert [each["reason"] for each in caught.value.comparison.records.values()] == ["maxfun", "error"]
+    assert [each["reason"] for each in caught.value.comparison.records.values()] == [
+        "maxfun",
+        "error",
+    ]
 
 
 @pytest.mark.parametrize(
     ("arguments", "words"),
-    [({"methods": ["auto", "lmbn"]}, "lmbm"), ({"methods": "sr1", "bounds": [(0, 1)]}, "bounds"), ({"options": {"maxcorr": 3}}, "maxcor")],
+    [
+        ({"methods": ["auto", "lmbn"]}, "lmbm"),
+        ({"methods": "sr1", "bounds": [(0, 1)]}, "bounds"),
+        ({"options": {"maxcorr": 3}}, "maxcor"),
+    ],
 )
 def test_bad_input_is_named_before_any_run(arguments, words):
     with pytest.raises(ValueError, match=words):

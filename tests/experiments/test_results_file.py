@@ -19,7 +19,9 @@ def test_a_file_of_format_1_opens_whole_and_resumes():
     assert Path("runs.jsonl").read_text() == TEXT
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]
+)
 @pytest.mark.parametrize("ending", ["\n", "\r\n", "\r", " \n\n"])
 def test_files_that_have_been_through_an_editor(encoding, ending):
     Path("edited").write_bytes(TEXT.replace("\n", ending).encode(encoding))
@@ -33,7 +35,10 @@ def test_files_that_have_been_through_an_editor(encoding, ending):
         "[1, 2]",
         "[" * 100_000,
         '{"format": 1}',
-        *(json.dumps(RECORDS[0] | change) for change in ({"fun": "1"}, {"gap": float("nan")}, {"history": [1]}, {"n": 10**400})),
+        *(
+            json.dumps(RECORDS[0] | change)
+            for change in ({"fun": "1"}, {"gap": float("nan")}, {"history": [1]}, {"n": 10**400})
+        ),
     ],
     ids=range(8),
 )
@@ -44,7 +49,9 @@ def test_a_damaged_line_is_reported_by_number_and_the_rest_is_read(line):
 
 
 @pytest.mark.parametrize("kept", [TEXT, ""])
-@pytest.mark.parametrize("tail", [FIRST[:1], FIRST[:40], FIRST[:-1], FIRST[:40] + "\0\0"], ids=range(4))
+@pytest.mark.parametrize(
+    "tail", [FIRST[:1], FIRST[:40], FIRST[:-1], FIRST[:40] + "\0\0"], ids=range(4)
+)
 def test_a_torn_last_line_is_dropped_with_a_notice(kept, tail):
     Path("runs.jsonl").write_text(kept + tail)
     with pytest.warns(UserWarning, match="cut short"):

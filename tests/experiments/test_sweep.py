@@ -50,12 +50,16 @@ def test_the_numbers_do_not_depend_on_the_executor(pool):
 def test_workers_have_one_blas_thread_and_may_print(monkeypatch):
     monkeypatch.setenv("OPENBLAS_NUM_THREADS", "2")
     sweep(["mine.py:blas_threads", "mine:kinked"], out="runs.jsonl", n=2)
-    assert [record["fun"] for record in read_results("runs.jsonl")] == pytest.approx([1, 0], abs=1e-8)
+    assert [record["fun"] for record in read_results("runs.jsonl")] == pytest.approx(
+        [1, 0], abs=1e-8
+    )
 
 
 def test_runs_that_raise_crash_hang_or_overrun_are_recorded_and_the_rest_go_on():
     options = {"maxtime": 2}
-    summary = sweep("mine.py:troubled", out="runs.jsonl", p=[2, 3, 4, 5, 6], options=options, jobs=2)
+    summary = sweep(
+        "mine.py:troubled", out="runs.jsonl", p=[2, 3, 4, 5, 6], options=options, jobs=2
+    )
     records = {record["p"]: record for record in read_results("runs.jsonl")}
     reasons = {p: record["reason"] for p, record in records.items()}
     assert reasons == {2: "error", 3: "crashed", 4: "timeout", 5: "maxtime", 6: "not-finite"}
@@ -87,7 +91,12 @@ def test_the_same_command_resumes(blow, command):
 
 
 def test_a_dask_worker_is_killed_in_the_middle_of_a_run():
-    settings = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    settings = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
     with LocalCluster(**settings) as cluster, futures.ThreadPoolExecutor(1) as background:
         where = {"out": "runs.jsonl", "scheduler": cluster.scheduler_address}
         running = background.submit(sweep, "mine.py:gated", seed=range(8), **where)
@@ -113,7 +122,9 @@ class Instant(futures.Executor):
 def test_memory_in_flight_does_not_grow_with_the_grid():
     def peak(sizes):
         tracemalloc.start()
-        sweep("norm", out=f"{sizes}.jsonl", n=range(2, 2 + sizes), seed=range(100), executor=Instant())
+        sweep(
+            "norm", out=f"{sizes}.jsonl", n=range(2, 2 + sizes), seed=range(100), executor=Instant()
+        )
         used = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         return used

@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
-from support import Spy, taxicab, transformed, valley
 
 from nsbfgs import check_gradient
+
+from support import Spy, taxicab, transformed, valley
 
 X = np.linspace(-1, 2, 40)
 
@@ -19,7 +20,9 @@ def test_a_correct_gradient(fun, verdict, scale):
 
 @pytest.mark.parametrize("fun", [valley, taxicab(X)])
 def test_one_wrong_component_is_found(fun):
-    check = check_gradient(lambda x: fun(x)[0], X, jac=lambda x: fun(x)[1] * np.where(np.arange(40) == 33, -1, 1))
+    check = check_gradient(
+        lambda x: fun(x)[0], X, jac=lambda x: fun(x)[1] * np.where(np.arange(40) == 33, -1, 1)
+    )
     assert not check
     assert (check.verdict, check.index) == ("wrong", 33)
     assert "component 33" in str(check)

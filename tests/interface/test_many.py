@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
-from support import EVERY, UNBOUNDED_ONLY, Spy
 
 from nsbfgs import minimize, minimize_many
+
+from support import EVERY, UNBOUNDED_ONLY, Spy
 
 STARTS = np.random.default_rng(0).normal(size=(4, 3))
 
@@ -24,7 +25,13 @@ def both(points, centre=1.0):
 @pytest.mark.parametrize(("fun", "jac"), [(both, True), (values, gradients), (values, None)])
 def test_each_result_is_that_of_its_run_alone(method, fun, jac):
     bounds = None if method in UNBOUNDED_ONLY else [(-1, 0.4), (-3, 3), (0, None)]
-    shared = {"args": 0.5, "method": method, "jac": jac, "bounds": bounds, "options": {"maxfun": 150}}
+    shared = {
+        "args": 0.5,
+        "method": method,
+        "jac": jac,
+        "bounds": bounds,
+        "options": {"maxfun": 150},
+    }
     for x0, together in zip(STARTS, minimize_many(fun, STARTS, **shared), strict=True):
         alone = minimize(fun, x0, **shared)
         assert_array_equal(together.x, alone.x)

@@ -13,12 +13,18 @@ import scipy.optimize
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, WhiteKernel
-from support import BOUNDED, Spy, taxicab, valley
 
 import nsbfgs
 
+from support import BOUNDED, Spy, taxicab, valley
+
 # docs/migration.md gives the reason for each.
-KNOWN_DIFFERENCES = {"test_l_bfgs_b", "test_l_bfgs_b_maxiter", "test_minimize_l_bfgs_maxls", "test_3"}
+KNOWN_DIFFERENCES = {
+    "test_l_bfgs_b",
+    "test_l_bfgs_b_maxiter",
+    "test_minimize_l_bfgs_maxls",
+    "test_3",
+}
 BOX = [(-4, 4)] * 2
 
 
@@ -36,24 +42,50 @@ def test_as_a_custom_method(method):
 
 
 def test_signatures_are_scipys():
-    for ours, theirs in (nsbfgs.minimize, scipy.optimize.minimize), (nsbfgs.fmin_l_bfgs_b, scipy.optimize.fmin_l_bfgs_b):
+    for ours, theirs in (
+        (nsbfgs.minimize, scipy.optimize.minimize),
+        (nsbfgs.fmin_l_bfgs_b, scipy.optimize.fmin_l_bfgs_b),
+    ):
         names = list(inspect.signature(theirs).parameters)
         assert [name for name in inspect.signature(ours).parameters if name in names] == names
 
 
 @pytest.mark.parametrize("method", [None, "L-BFGS-B"])
 def test_takes_every_option_of_scipys_l_bfgs_b(method):
-    options = {"disp": None, "maxcor": 10, "ftol": 2.2e-9, "gtol": 1e-5, "eps": 1e-8, "maxfun": 15000}
-    options |= {"maxiter": 15000, "iprint": -1, "maxls": 20, "finite_diff_rel_step": None, "workers": None}
+    options = {
+        "disp": None,
+        "maxcor": 10,
+        "ftol": 2.2e-9,
+        "gtol": 1e-5,
+        "eps": 1e-8,
+        "maxfun": 15000,
+    }
+    options |= {
+        "maxiter": 15000,
+        "iprint": -1,
+        "maxls": 20,
+        "finite_diff_rel_step": None,
+        "workers": None,
+    }
     theirs = inspect.signature(scipy.optimize._lbfgsb_py._minimize_lbfgsb).parameters.keys()
-    assert theirs - options.keys() == {"fun", "x0", "args", "jac", "bounds", "callback", "unknown_options"}
+    assert theirs - options.keys() == {
+        "fun",
+        "x0",
+        "args",
+        "jac",
+        "bounds",
+        "callback",
+        "unknown_options",
+    }
     result = nsbfgs.minimize(scipy.optimize.rosen, [-1.2, 1], method=method, options=options)
     assert result.success
     assert_allclose(result.x, 1, atol=1e-3)
 
 
 def test_scipys_hess_inv_is_accepted():
-    theirs = scipy.optimize.minimize(valley, [-1.2, 1], jac=True, method="L-BFGS-B", options={"maxiter": 5})
+    theirs = scipy.optimize.minimize(
+        valley, [-1.2, 1], jac=True, method="L-BFGS-B", options={"maxiter": 5}
+    )
     spy = Spy(valley)
     nsbfgs.LBFGSBNS(hess_inv0=theirs.hess_inv, maxfun=2).minimize(spy, theirs.x, jac=True)
     assert_allclose(spy.xs[1], theirs.x - theirs.hess_inv @ theirs.jac)
@@ -85,7 +117,9 @@ def test_inside_scipys_global_methods(driver, solver):
     elif driver == "dual_annealing":
         result = scipy.optimize.dual_annealing(bumpy, BOX, maxiter=40, seed=0, **local)
     else:
-        result = scipy.optimize.shgo(bumpy, [(-4, 4.3)] * 2, n=128, sampling_method="sobol", **local)
+        result = scipy.optimize.shgo(
+            bumpy, [(-4, 4.3)] * 2, n=128, sampling_method="sobol", **local
+        )
     assert_allclose(result.x, 1, atol=1e-5)
 
 

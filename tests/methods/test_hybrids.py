@@ -4,11 +4,12 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import linprog, minimize
-from support import Spy, absolute_fit, quadratic, taxicab
 
 import nsbfgs
 from nsbfgs import HANSO, LMBM, Auto, GradientSampling
 from nsbfgs.problems import _haarala, get
+
+from support import Spy, absolute_fit, quadratic, taxicab
 
 
 def solve(solver, problem):
@@ -21,7 +22,9 @@ def test_auto_solves_the_haarala_set(name):
     assert problem.gap(solve(Auto(), problem).x) < 1e-6
 
 
-@pytest.mark.parametrize(("solver", "tolerance", "least"), [(nsbfgs.BFGS(), 1e-6, 9), (LMBM(), 1e-4, 8)])
+@pytest.mark.parametrize(
+    ("solver", "tolerance", "least"), [(nsbfgs.BFGS(), 1e-6, 9), (LMBM(), 1e-4, 8)]
+)
 def test_single_methods_solve_most_of_it(solver, tolerance, least):
     problems = [get(name, 100) for name in _haarala._FREE]
     assert sum(each.gap(solve(solver, each).x) < tolerance for each in problems) >= least
@@ -40,7 +43,9 @@ def test_different_methods_agree_on_the_bounded_set(name):
 def test_auto_solves_badly_scaled_fits(seed):
     random = np.random.default_rng(seed)
     matrix, bounds = random.normal(size=(150, 40)) * np.logspace(-1, 2, 40), [(-1, 1)] * 40
-    fun, optimum = absolute_fit(matrix, matrix @ random.normal(size=40) + random.normal(size=150), bounds)
+    fun, optimum = absolute_fit(
+        matrix, matrix @ random.normal(size=40) + random.normal(size=150), bounds
+    )
     result = nsbfgs.minimize(fun, np.zeros(40), jac=True, bounds=bounds)
     assert result.success
     assert result.fun == pytest.approx(optimum, rel=1e-6)
@@ -95,7 +100,9 @@ def test_hanso_finds_the_lower_well_and_says_which_stage_did(options):
     assert result.certified
     assert len(result.stages) == options.get("nstart", 2)
     assert sum(stage.nfev for stage in result.stages) == result.nfev
-    assert_allclose([result.stages[0].gain, sum(each.gain for each in result.stages)], [0.3, 1.3], atol=1e-6)
+    assert_allclose(
+        [result.stages[0].gain, sum(each.gain for each in result.stages)], [0.3, 1.3], atol=1e-6
+    )
 
 
 def test_hanso_samples_gradients_when_bfgs_ends_uncertified():
@@ -125,7 +132,9 @@ def test_lmbm_asks_only_for_the_decrease_that_the_box_allows(p):
 
 def test_lmbm_takes_null_steps():
     iterates = []
-    LMBM(maxiter=40).minimize(taxicab([0, 0], np.array([1, 7])), [2, 1], jac=True, callback=iterates.append)
+    LMBM(maxiter=40).minimize(
+        taxicab([0, 0], np.array([1, 7])), [2, 1], jac=True, callback=iterates.append
+    )
     moved = np.diff(iterates, axis=0).any(axis=1)
     assert 0 < moved.sum() < moved.size
 

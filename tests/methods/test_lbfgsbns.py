@@ -2,10 +2,11 @@ import numpy as np
 import pytest
 import scipy.optimize
 from numpy.testing import assert_allclose
-from support import Spy, absolute_fit
 
 from nsbfgs import LBFGSBNS, Auto, Reason
 from nsbfgs.problems import get
+
+from support import Spy, absolute_fit
 
 
 def solve(solver, problem):
@@ -38,7 +39,9 @@ def test_reaches_the_minimum_of_a_linear_program():
 
 @pytest.mark.parametrize(("p", "printed"), [(2, 452116.014386), (1.5, 46695.655671)])
 def test_thesis_ends_where_the_authors_program_does(p, printed):
-    assert solve(LBFGSBNS.thesis(), get("rosenbrock-p", 100, p)).fun == pytest.approx(printed, abs=1e-6)
+    assert solve(LBFGSBNS.thesis(), get("rosenbrock-p", 100, p)).fun == pytest.approx(
+        printed, abs=1e-6
+    )
 
 
 def test_thesis_admits_failure_at_p_equal_to_one():

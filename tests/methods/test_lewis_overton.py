@@ -3,11 +3,12 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import taxicab, valley
 
 from nsbfgs import BFGS
 from nsbfgs.problems import get
 from nsbfgs.problems._classic import covariance
+
+from support import taxicab, valley
 
 
 def test_iterates_on_the_absolute_value():

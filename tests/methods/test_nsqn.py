@@ -1,11 +1,12 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import Spy
 
 from nsbfgs import NSQN, Reason
 from nsbfgs.methods.nsqn import _updated
 from nsbfgs.problems import get
+
+from support import Spy
 
 
 @pytest.mark.parametrize(

@@ -27,13 +27,18 @@ def test_points(method, scale):
 def test_an_ellipsoid(method):
     matrix, u = np.diag(10.0 ** np.arange(5)), np.ones(5) / 5**0.5
     result = separate(ellipsoid(matrix), 1.1 * matrix @ u, method=method)
-    assert result.normal @ (1.1 * matrix @ u) < result.offset < -np.linalg.norm(result.normal @ matrix)
+    assert (
+        result.normal @ (1.1 * matrix @ u) < result.offset < -np.linalg.norm(result.normal @ matrix)
+    )
 
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("n", [1, 6])
 def test_an_oracle(method, n):
-    cube, outside = ConvexSet(np.sign, n), np.r_[1.001 if method == "ellipsoid" else 2, np.full(n - 1, 0.5)]
+    cube, outside = (
+        ConvexSet(np.sign, n),
+        np.r_[1.001 if method == "ellipsoid" else 2, np.full(n - 1, 0.5)],
+    )
     result = separate(cube, outside, method=method)
     assert result.normal @ outside < result.offset < -abs(result.normal).sum()
 
@@ -58,9 +63,15 @@ def test_classic_shor_cycles_on_an_ellipse_that_the_others_separate():
     shape = ellipsoid(matrix, -point)
     # Whether it falls into the cycle depends on the first member, and so on the seed.
     assert not separate(shape, method="shor", maxiter=1000, seed=25).found
-    assert all(separate(shape, method=method, seed=25).found for method in METHODS if method != "shor")
+    assert all(
+        separate(shape, method=method, seed=25).found for method in METHODS if method != "shor"
+    )
 
-    transform, member, cosines = np.eye(2), shape.support(-np.random.default_rng(25).normal(size=2)), []
+    transform, member, cosines = (
+        np.eye(2),
+        shape.support(-np.random.default_rng(25).normal(size=2)),
+        [],
+    )
     for _ in range(100):
         h = transform @ member
         member = shape.support(-h @ transform)

@@ -1,15 +1,18 @@
 """The exact results of the thesis on BFGS, Shor and SR1 updates."""
 
+import itertools
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import Spy, bfgs_update, quadratic, taxicab, valley
 
 from nsbfgs import SR1, LinesearchFreeBFGS, Reason, ShorR, SR1TrustRegion
 from nsbfgs.engine.box import Box
 from nsbfgs.engine.dense_memory import DenseMemory
 from nsbfgs.methods.sr1 import update_inverse
 from nsbfgs.problems import get
+
+from support import Spy, bfgs_update, quadratic, taxicab, valley
 
 FORMS = "absolute", "bidirectional", "negative-curvature"
 
@@ -87,7 +90,8 @@ def test_sr1_learns_a_quadratic_in_n_steps(form):
 
 @pytest.mark.parametrize("name", ["norm", "smooth-rosenbrock", "square-plus-abs"])
 @pytest.mark.parametrize(
-    "solver", [*(SR1(form=form) for form in FORMS), ShorR(), ShorR(step="adaptive"), LinesearchFreeBFGS()]
+    "solver",
+    [*(SR1(form=form) for form in FORMS), ShorR(), ShorR(step="adaptive"), LinesearchFreeBFGS()],
 )
 def test_the_thesis_examples(name, solver):
     problem = get(name)
@@ -99,9 +103,11 @@ def test_shor_follows_algorithm_4_6_2(dilation):
     iterates, v = [np.array([-1.2, 1])], np.eye(2)
     solver = ShorR(dilation=dilation, hess_inv0=1.0, maxiter=10)
     solver.minimize(valley, iterates[0], jac=True, callback=iterates.append)
-    for x, following in zip(iterates, iterates[1:], strict=False):  # noqa: RUF007
+    for x, following in itertools.pairwise(iterates):
         direction, step = -v.T @ v @ valley(x)[1], following - x
-        assert_allclose(step / np.linalg.norm(step), direction / np.linalg.norm(direction), atol=1e-8)
+        assert_allclose(
+            step / np.linalg.norm(step), direction / np.linalg.norm(direction), atol=1e-8
+        )
         e = v @ (valley(following)[1] - valley(x)[1])
         v = v - dilation * np.outer(e, e @ v) / (e @ e)
 

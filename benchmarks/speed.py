@@ -1,0 +1,164 @@
+"""The time of an iteration outside the objective, as a ratio to a peer in the same run."""
+
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+
+from common import run_sections, table
+
+import numpy as np
+import scipy.optimize
+
+import nsbfgs
+from nsbfgs.methods import METHODS
+
+
+def iteration_time(
+    n: int, bounded: bool, method: str, kinked: bool = False, **options: float
+) -> float:
+    """Over iterations 13 to 32, when ten pairs are stored, on a stiff chain of springs."""
+    rest, stiffness = np.random.default_rng(0).normal(size=n), np.geomspace(1, 1e4, n - 1)
+    clock, in_objective = [], 0.0
+
+    def fun(x: np.ndarray) -> tuple[float, np.ndarray]:
+        nonlocal in_objective
+        started, stretch = time.perf_counter(), np.diff(x - rest)
+        force = stiffness * (np.sign(stretch) if kinked else stretch)
+        f, g = force @ stretch / (1 if kinked else 2), -np.diff(force, prepend=0, append=0)
+        in_objective += time.perf_counter() - started
+        return f, g
+
+    theirs = method.startswith("scipy ")
+    (scipy.optimize.minimize if theirs else nsbfgs.minimize)(
+        fun,
+        np.zeros(n),
+        method=method.removeprefix("scipy "),
+        jac=True,
+        bounds=scipy.optimize.Bounds(-2, 2) if bounded else None,
+        callback=lambda x: clock.append(time.perf_counter() - in_objective),
+        options={"maxiter": 32} | options,
+    )
+    skipped = min(11, len(clock) // 2)
+    return (clock[-1] - clock[skipped]) / (len(clock) - 1 - skipped)
+
+
+def medians(repeats: int, *timers: Callable[[], float]) -> np.ndarray:
+    """The timers take turns, so that all meet the same load."""
+    return np.median([[timer() for timer in timers] for _ in range(repeats)], axis=0)
+
+
+def limited(n: int, bounded: bool, **options: float) -> Callable[[], float]:
+    return partial(iteration_time, n, bounded, "l-bfgs-b-ns", maxcor=10, **options)
+
+
+def original(n: int, bounded: bool) -> Callable[[], float]:
+    return partial(iteration_time, n, bounded, "scipy L-BFGS-B", maxcor=10, ftol=0)
+
+
+def against_scipy() -> None:
+    def row(n: int, repeats: int) -> list[object]:
+        cells = [f"{n:,}"]
+        for bounded in False, True:
+            ours, theirs = medians(repeats, limited(n, bounded), original(n, bounded))
+            cells += [f"{ours / n * 1e9:.0f}", f"{theirs / ours:.1f}"]
+        return cells
+
+    table(
+        "L-BFGS-B-NS beside SciPy's L-BFGS-B: one thread, maxcor = 10",
+        ("n", "free: ns a variable", "times faster", "bounded: ns a variable", "times faster"),
+        map(row, (10, 1000, 10**5, 10**6, 10**7), (101, 31, 5, 3, 1)),
+    )
+
+
+def floor() -> None:
+    n = 10**6
+    pairs, vector, weights = np.random.default_rng(0).random((20, n)), np.ones(n), np.ones(20)
+
+    def two_passes() -> float:
+        started = time.perf_counter()
+        for _ in range(10):
+            np.dot(pairs, vector, out=weights)
+            np.dot(weights / n, pairs, out=vector)
+        return (time.perf_counter() - started) / 10
+
+    least, free, bounded = medians(5, two_passes, limited(n, False), limited(n, True))
+    print(
+        f"\nAt n = 1e6 two passes of the BLAS over 20 vectors take {least * 1e3:.1f} ms. An iteration "
+        f"takes {free / least:.2f} times that without bounds, and {bounded / least:.2f} times with."
+    )
+
+
+def threads() -> None:
+    def row(n: int) -> list[object]:
+        one, two, theirs = medians(
+            3, limited(n, True), limited(n, True, threads=2), original(n, True)
+        )
+        return [f"{n:,}", f"{one / two:.2f}", f"{theirs / two:.1f}"]
+
+    header = "n", "times faster than one thread", "than SciPy"
+    table("Two threads, with bounds", header, map(row, (600_000, 10**6)))
+
+
+def instructions() -> None:
+    def in_build(portable: str, arguments: str) -> float:
+        code = (
+            f"import speed; print(speed.medians(5, lambda: speed.iteration_time({arguments}))[0])"
+        )
+        environment = os.environ | {"NSBFGS_PORTABLE": portable}
+        folder = Path(__file__).parent
+        return float(
+            subprocess.check_output([sys.executable, "-c", code], env=environment, cwd=folder)
+        )
+
+    def row(method: str, n: int) -> list[object]:
+        portable, chosen = (in_build(flag, f"{n}, True, {method!r}") for flag in ("1", ""))
+        return [method, f"{n:,}", f"{portable / chosen:.2f}"]
+
+    cases = ("l-bfgs-b-ns", 10_000), ("l-bfgs-b-ns", 10**6), ("bfgs", 1000)
+    table(
+        "AVX2 beside the portable build",
+        ("method", "n", "times faster"),
+        (row(*case) for case in cases),
+    )
+
+
+def other_methods() -> None:
+    ours, theirs = medians(
+        3, *(partial(iteration_time, 1000, False, name) for name in ("bfgs", "scipy BFGS"))
+    )
+    print(f"\nAt n = 1000 an iteration of BFGS is {theirs / ours:.0f} times faster than SciPy's.")
+    for kinked in False, True:
+        for bounded in False, True:
+            timers = (
+                partial(iteration_time, 10**5, bounded, name, kinked)
+                for name in ("lmbm", "l-bfgs-b-ns")
+            )
+            bundle, plain = medians(5, *timers)
+            print(
+                f"At n = 1e5, {kinked=} and {bounded=}, LMBM costs {bundle / plain:.2f} of L-BFGS-B-NS."
+            )
+
+
+def every_method() -> None:
+    sizes = 10, 1000, 10**5, 10**7
+    largest = {"auto": 10**7, "l-bfgs-b-ns": 10**7, "l-bfgs-b-ns-thesis": 10**7, "lmbm": 10**7}
+
+    def rows() -> Iterator[list[str]]:
+        peer = {n: original(n, False)() for n in sizes}
+        for name in METHODS.keys() - {"l-bfgs-b"}:
+            fitting = [n for n in sizes if n <= largest.get(name, 1000)]
+            ratios = [
+                f"{iteration_time(n, False, name, maxfun=10**6) / peer[n]:.2g}" for n in fitting
+            ]
+            yield [name, *ratios, *["-"] * (len(sizes) - len(fitting))]
+
+    header = "method", *(f"n = {n:,}" for n in sizes)
+    table("An iteration of each method, in iterations of SciPy's L-BFGS-B", header, sorted(rows()))
+
+
+if __name__ == "__main__":
+    run_sections(against_scipy, floor, threads, instructions, other_methods, every_method)
