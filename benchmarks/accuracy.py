@@ -3,6 +3,7 @@
 import time
 import tracemalloc
 from collections.abc import Iterator, Sequence
+from statistics import geometric_mean
 
 from common import run_sections, table
 
@@ -110,7 +111,7 @@ def smooth() -> None:
         "Smooth problems: calls to a gap of 1e-8", ("problem", "n", "l-bfgs-b-ns", "SciPy"), rows()
     )
     print(
-        f"\nOurs over SciPy's: geometric mean {np.exp(np.log(ratios).mean()):.2f}, worst {max(ratios):.2f}."
+        f"\nOurs / SciPy's: geometric mean {geometric_mean(ratios):.2f}, worst {max(ratios):.2f}."
     )
 
 

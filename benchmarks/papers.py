@@ -54,7 +54,7 @@ def norm_rates() -> None:
 
 def eigenvalues() -> None:
     def row(order: int) -> list[object]:
-        result = solve(BFGS(hess_inv0=1.0, ftol=0), get("eigenvalue-product", order**2))
+        result = solve(BFGS(hess_inv0=1.0), get("eigenvalue-product", order**2))
         rows = result.x.reshape(order, order)
         rows = rows / np.linalg.norm(rows, axis=1, keepdims=True)
         values = np.linalg.eigvalsh(covariance(order) * (rows @ rows.T))
@@ -66,7 +66,7 @@ def eigenvalues() -> None:
 
 
 def haarala() -> None:
-    # Table 5, with 7 pairs and the small bundle. A star marks a result that the paper calls inaccurate.
+    # Table 5, with 7 pairs and the small bundle. The paper stars an inaccurate result.
     printed = "2098714*", "135*", "422", "820", "424", "539", "1672", "2462", "103", "4509"
 
     def rows() -> Iterator[list[object]]:

@@ -87,8 +87,8 @@ def floor() -> None:
 
     least, free, bounded = medians(5, two_passes, limited(n, False), limited(n, True))
     print(
-        f"\nAt n = 1e6 two passes of the BLAS over 20 vectors take {least * 1e3:.1f} ms. An iteration "
-        f"takes {free / least:.2f} times that without bounds, and {bounded / least:.2f} times with."
+        f"\nAt n = 1e6 two passes of the BLAS over 20 vectors take {least * 1e3:.1f} ms. An "
+        f"iteration takes {free / least:.2f} times that, and {bounded / least:.2f} with bounds."
     )
 
 
@@ -138,9 +138,7 @@ def other_methods() -> None:
                 for name in ("lmbm", "l-bfgs-b-ns")
             )
             bundle, plain = medians(5, *timers)
-            print(
-                f"At n = 1e5, {kinked=} and {bounded=}, LMBM costs {bundle / plain:.2f} of L-BFGS-B-NS."
-            )
+            print(f"n = 1e5, {kinked=}, {bounded=}: LMBM / L-BFGS-B-NS = {bundle / plain:.2f}")
 
 
 def every_method() -> None:

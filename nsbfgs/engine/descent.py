@@ -43,6 +43,10 @@ class Descent:
         self._best_before = search.best.f
         self._mark, self._marked_at = start.f, 0
 
+    @property
+    def is_smooth(self) -> bool:
+        return self.kinked < _SMOOTH
+
     def first_scale(self) -> float:
         """An h for which the step -h g has length 1; after a restart, reaches the best point."""
         search = self.search
@@ -65,8 +69,13 @@ class Descent:
         return (
             self.hull.passes(point, step_length)
             or (self.steps >= self._marked_at + self.window and self._stalled(point.f))
-            or (self.search.nfev >= self.last_call and self.kinked > _SMOOTH)
+            or (self.search.nfev >= self.last_call and not self.is_smooth)
         )
+
+    def was_worthwhile(self, best_before: float) -> bool:
+        """Whether the best f has fallen from that by more than a stall would allow."""
+        best = self.search.best.f
+        return best_before - best > self.ftol * max(self.steps, 100) * self.search.scale_of(best)
 
     def outcome(self) -> Reason:
         """For a method with no recovery steps, whose stall at a kink is no success."""
@@ -93,5 +102,5 @@ class Descent:
         if fall > self.ftol * span * self.search.scale_of(f):
             # A restart that is still far above the best point, at this rate, is given up.
             return self.attempt > 0 and 20 * fall < f - self.search.best.f
-        self.settled_smoothly = self.kinked < _SMOOTH and f <= self.search.best.f
+        self.settled_smoothly = self.is_smooth and f <= self.search.best.f
         return True

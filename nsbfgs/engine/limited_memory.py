@@ -1,7 +1,8 @@
 """The limited-memory matrix: its arrays, and the direction that it gives in a box."""
 
 import math
-from typing import TypeAlias
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -70,6 +71,25 @@ class LimitedMemory:
     def drop_newest(self) -> None:
         """Only for a memory without `diagonal`."""
         self.count -= 1
+
+    def checkpoint(self) -> Callable[[], None]:
+        """A function that undoes the next update, even if that displaces the oldest pair.
+
+        Only for a memory without `diagonal`.
+        """
+        _, _, products, flags, order = self._form
+        count = self.count
+        parts: list[Any] = [products, flags, order]
+        if count >= self.limit:
+            parts.append(self._pairs[:, order[0] - 1])
+        copies = [part.copy(order="K") for part in parts]
+
+        def undo() -> None:
+            self.count = count
+            for part, copy in zip(parts, copies, strict=True):
+                part[...] = copy
+
+        return undo
 
     def survey(self, x: Vector, g: Vector) -> None:
         sums = core.update_memory(*self._arrays, self.count, 0, x, g, x, g, x, g)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from nsbfgs.engine.checks import real_array
-from nsbfgs.engine.point import Matrix, Vector
+from nsbfgs.engine.point import EPSILON, Matrix, Vector
 
 
 class InverseHessian(ABC):
@@ -83,15 +83,19 @@ class DenseInverse(InverseHessian):
     def todense(self) -> Matrix:
         return self._matrix.copy()
 
-    def uv_spaces(self, threshold: float = 1e-8) -> tuple[Matrix, Matrix]:
+    def uv_spaces(self) -> tuple[Matrix, Matrix]:
         """Orthonormal bases, as columns, of the directions in which f is smooth and kinked.
 
         Near a minimizer, BFGS drives the eigenvalues along the V-space to zero (Lewis and
-        Overton, section 6.2). Those below `threshold` times the largest count as zero.
+        Overton, section 6.2). They are taken to be those below the widest gap in the spectrum,
+        if that is a factor of 1e4. A sharp minimum, with no U-space, shows no such gap.
         """
         values, vectors = np.linalg.eigh(self._matrix)
-        smooth = values > threshold * values[-1]
-        return vectors[:, smooth], vectors[:, ~smooth]
+        order = np.argsort(abs(values))
+        sizes = np.maximum(abs(values[order]), EPSILON * abs(values).max())
+        gaps = np.append(1e4, sizes[1:] / sizes[:-1])
+        kinked = int(gaps.argmax())
+        return vectors[:, order[kinked:]], vectors[:, order[:kinked]]
 
 
 def initial_inverse(name: str, value: Any) -> float | InverseHessian:

@@ -175,6 +175,8 @@ class Run:
 
     def _finish(self, reason: Reason) -> None:
         self._steps.close()
+        if reason is Reason.WRONG_GRADIENT or (reason.status == 1 and self._differences):
+            self._search.certify(None)
         if reason.status == 1 and self._search.certificate:  # the limit cut short a further start
             reason = Reason.CERTIFIED
         self._reason, self._done = reason, True

@@ -43,7 +43,7 @@ class Search:
         self.started = time.perf_counter()
         self._seed = solver.seed
         self._maxiter = math.inf if solver.maxiter is None else solver.maxiter
-        self._proof: tuple[Vector, Certificate] | None = None
+        self._proof: tuple[Vector, Certificate | None] | None = None
 
     @cached_property
     def random(self) -> np.random.Generator:
@@ -72,7 +72,7 @@ class Search:
         fall = self.origin.f - f
         return min(fall, max(abs(f), min(1.0, 1e-3 * fall)))
 
-    def certify(self, certificate: Certificate) -> None:
+    def certify(self, certificate: Certificate | None) -> None:
         """Record evidence for the best point. It lapses when a better point is found."""
         self._proof = self.best.x, certificate
 

@@ -13,7 +13,7 @@ from nsbfgs.engine.result import Certificate
 from nsbfgs.engine.search import Search
 from nsbfgs.engine.solver import CertifyingSolver
 
-# The most that the default radius and gtol can be.
+# The most that the default radius (unless x is too large to resolve it) and gtol can be.
 LARGEST_RADIUS = 1e-4
 LARGEST_GTOL = 1e-5
 
@@ -47,7 +47,7 @@ class HullTest:
         if point.g_norm == 0:
             return LARGEST_RADIUS
         harmless = 1e-9 * self.search.scale_of(point.f) / point.g_norm
-        return min(LARGEST_RADIUS, max(harmless, 64 * EPSILON * norm(point.x)))
+        return max(min(LARGEST_RADIUS, harmless), 64 * EPSILON * norm(point.x))
 
     def negligible_slope(self, point: Point) -> float:
         """A slope that, kept up over the whole way from the start, would hardly change f."""

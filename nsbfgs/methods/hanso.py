@@ -9,11 +9,11 @@ import numpy as np
 from nsbfgs.engine.box import Box
 from nsbfgs.engine.checks import count, finite_rows, option, optional
 from nsbfgs.engine.descent import Descent
+from nsbfgs.engine.diagnosis import diagnose
 from nsbfgs.engine.point import Matrix, Steps, Vector
-from nsbfgs.engine.recovery import diagnose, first_point
+from nsbfgs.engine.recovery import first_point
 from nsbfgs.engine.result import Reason
 from nsbfgs.engine.search import Search
-from nsbfgs.engine.stationarity import HullTest
 from nsbfgs.methods.bfgs import BFGS
 from nsbfgs.methods.gradient_sampling import GradientSampling, sample_at_radii
 
@@ -69,12 +69,14 @@ class HANSO(BFGS):
         return (yield from diagnose(descent, check_gradient=start is None))
 
     def _from_best(self, search: Search) -> Steps[Reason]:
-        best = search.best
-        if not best.has_gradient:
-            return Reason.NOT_FINITE
-        descent, radius = Descent(search, self, best), HullTest(search, self).radius(best)
-        yield from sample_at_radii(descent, best, (10 * radius, radius, radius / 10), self)
-        return (yield from diagnose(descent, check_gradient=False)) or Reason.STALLED
+        while (best := search.best).has_gradient:
+            descent = Descent(search, self, best)
+            radius = descent.hull.radius(best)
+            yield from sample_at_radii(descent, best, (10 * radius, radius, radius / 10), self)
+            reason = yield from diagnose(descent, check_gradient=False)
+            if reason is not None or not descent.was_worthwhile(best.f):
+                return reason or Reason.STALLED
+        return Reason.NOT_FINITE
 
     def _further_starts(self, search: Search) -> Iterator[Vector]:
         """Drawn evenly between a variable's bounds, or around x0 if they are far apart."""

@@ -139,7 +139,7 @@ class _Thesis(LBFGSBNS):
                 step = yield from weak_wolfe(search, point, direction, self, t, longest, math.inf)
             if step is None:
                 if memory.count == 0:
-                    return Reason.BREAKDOWN
+                    return descent.outcome()
                 memory.theta = 1.0
                 memory.drop_pairs(point.x, point.g)
                 continue

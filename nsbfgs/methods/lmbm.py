@@ -91,8 +91,8 @@ class LMBM(CertifyingSolver):
             if w <= 1e3 * epsilon:
                 metric.pairs = self.maxcor or _LAST_MAXCOR
             if w <= epsilon:
-                q = core.free_norm(point.x, aggregate, search.box.packed) ** 2 / 2 + locality
-                if q <= 1e3 * epsilon:  # (21) and (22)
+                length = core.free_norm(point.x, aggregate, search.box.packed)
+                if length * length / 2 + locality <= 1e3 * epsilon:  # (21) and (22)
                     return
 
             centre = Point(point.x, point.f, aggregate)
@@ -234,12 +234,12 @@ class _Metric:
         self._withdraw()
         if trial.suits_sr1:
             self.memory.limit = max(self.memory.count, self.pairs)
-            self._provisional = bool(self.memory.update(point, trial.point, point.x, aggregate))
-            direction, slope = self._direction(sr1=True)
-            if 0 < -slope <= ceiling:
-                self._provisional = False
-                return direction, slope
-            self._withdraw()
+            undo = self.memory.checkpoint()
+            if self.memory.update(point, trial.point, point.x, aggregate):
+                direction, slope = self._direction(sr1=True)
+                if 0 < -slope <= ceiling:
+                    return direction, slope
+                undo()
         self.memory.survey(point.x, aggregate)
         return self._direction(sr1=True)
 

@@ -50,14 +50,23 @@ class NSQN(Solver):
         h, h_min = self.frame * width, self.min_frame * width
         around = _Neighbourhood(search, point)
         g, curvatures = yield from around.frame(h)
+        if around.is_level:  # the frame is below the resolution of f, or f is constant
+            while around.is_level and h < 1e15 * self.frame:
+                g, curvatures = yield from around.frame(h := 100 * h)
+            if around.is_level:
+                return Reason.STALLED
+            g, curvatures = yield from around.frame(h := 100 * h)
         # The paper's tolerances are absolute. They shrink with f, or a small f would pass at once.
         unit = min(1.0, norm(g) + h * norm(curvatures)) or 1.0
         hessian, tau_acc = np.diag(np.maximum(curvatures, 1e-4 * unit)), self.gtol * unit
         while True:
             free_g = search.box.free_part(point.x, g)
-            if norm(free_g) <= tau_acc and h <= _TAU_H and not around.met_undefined:
-                return Reason.STALLED
             enough, lowest_in_frame = point.f - max(_TAU_MIN * unit, tau_acc * h), around.lowest
+            if norm(free_g) <= tau_acc and h <= _TAU_H and not around.met_undefined:
+                # On a ridge the central differences vanish too, but the frame has a lower point.
+                _, f = yield from around.track_forward(lowest_in_frame)
+                if f >= min(enough, point.f - tau_acc * _TAU_H):
+                    return Reason.STALLED
 
             direction = _newton_direction(hessian, free_g, (free_g == g) & around.movable)
             alpha, f = yield from around.track(direction, float(g @ direction), h)  # step 4
@@ -114,7 +123,7 @@ class _Neighbourhood:
     def __init__(self, search: Search, centre: Point) -> None:
         self.search, self.centre, self.lowest = search, centre, centre
         self.movable = search.box.lower < search.box.upper
-        self.met_undefined = False
+        self.met_undefined, self.is_level = False, True
 
     def _at(self, step: Vector) -> Steps[Point]:
         x = self.search.box.project(self.centre.x + step)
@@ -123,6 +132,7 @@ class _Neighbourhood:
         if np.array_equal(x, self.centre.x):
             return self.centre
         point = yield ValueOnly(x)
+        self.is_level &= point.f == self.centre.f
         if point.f < self.lowest.f:
             self.lowest = point
         return point
@@ -136,7 +146,7 @@ class _Neighbourhood:
             sides = []
             for sign in 1, -1:
                 step = np.zeros(n)
-                step[i] = sign * max(min(h, widths[i] / 1000), 4 * EPSILON * abs(x[i]))
+                step[i] = sign * max(min(h, widths[i] / 10), 4 * EPSILON * abs(x[i]))
                 point = yield from self._at(step)
                 if point.f == math.inf:
                     self.met_undefined = True

@@ -165,3 +165,18 @@ def test_first_step_minimizes_the_bundle_model(seed, after_null):
     )
     step = core.bundle_step(slopes, localities, p, after_null)
     assert step == pytest.approx(t[model.argmin()], abs=1e-4)
+
+
+@pytest.mark.parametrize("stored", [2, 4, 7])
+def test_an_update_can_be_undone(stored):
+    walk = Walk(20, stored)
+    for _ in range(stored):
+        walk.step()
+    point, theta, before = walk.point, walk.memory.theta, walk.memory.direction()[0].copy()
+    undo = walk.memory.checkpoint()
+    walk.step()
+    walk.memory.direction()
+    undo()
+    walk.memory.theta = theta
+    walk.memory.survey(point.x, point.g)
+    assert_allclose(walk.memory.direction()[0], before, atol=1e-12)

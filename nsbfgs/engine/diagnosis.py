@@ -1,0 +1,92 @@
+"""Why a descent ended where it did: a minimum, a wall of NaN, a wrong gradient, or other."""
+
+import math
+
+from nsbfgs.engine.descent import Descent
+from nsbfgs.engine.gradient_check import gradient_error
+from nsbfgs.engine.kicks import displaced, random_step
+from nsbfgs.engine.line_search import check_bounded
+from nsbfgs.engine.point import Point, Steps, Vector, dot, norm
+from nsbfgs.engine.result import Reason
+from nsbfgs.engine.search import Search
+from nsbfgs.engine.stationarity import HullTest
+
+
+def diagnose(descent: Descent, check_gradient: bool) -> Steps[Reason | None]:
+    """Why f stopped falling at the best point, if the points next to it can tell."""
+    search = descent.search
+    reason = Reason.CERTIFIED if search.certificate else (yield from _probe(search, descent.hull))
+    if reason is Reason.STALLED and not descent.is_smooth:  # among kinks, only a restart can tell
+        reason = None
+    if reason in (Reason.CERTIFIED, Reason.STALLED) and (yield from differences_mislead(search)):
+        return None
+    suspect = check_gradient and search.exact_gradient and (reason is None or descent.doubtful)
+    if suspect and reason is not None:  # a gradient may be wrong, and yet have found the minimum
+        best, step = search.best, 1e-5 * random_step(search)
+        for sign in 1, -1:
+            yield search.box.project(best.x + sign * step)
+        suspect = search.best is not best
+    if suspect:
+        centre = yield from displaced(search, 1e-2)
+        if (yield from gradient_error(centre, random_step(search), search.box)):
+            return Reason.WRONG_GRADIENT
+    return None if reason is Reason.CERTIFIED and not search.certificate else reason
+
+
+def differences_mislead(search: Search) -> Steps[bool]:
+    """Whether the gradient comes from differences, and the best point lies on a kink.
+
+    Differences across a kink need not be a subgradient, so a certificate is then withdrawn.
+    """
+    if search.exact_gradient:
+        return False
+    best, proof = search.best, search.certificate
+    search.certify(None)  # in case the budget ends first
+    nearby = yield from displaced(search, 1e-5)
+    if not best.has_gradient or norm(nearby.g - best.g) > 1e-2 * search.origin.g_norm:
+        return True
+    if search.best.x is best.x:
+        search.certify(proof)
+    return False
+
+
+def _probe(search: Search, hull: HullTest, slides: int = 3) -> Steps[Reason | None]:
+    """Wolfe's method: add the gradient from just along the shortest vector of the hull.
+
+    That ends with 0 in the hull, or with a way down, which is taken; or it runs out of points.
+    """
+    best, box = search.best, search.box
+    if not best.has_gradient:
+        return Reason.NOT_FINITE
+    radius = hull.radius(best)
+    bundle = [point for point in hull.points if point is not best][-(hull.capacity // 2) :]
+    bundle.append(best)
+    shortest_yet, idle = math.inf, 0
+    for _ in range(hull.capacity):
+        passed, shortest = hull.examine(best, bundle)
+        length = norm(shortest)
+        if passed and search.certificate:
+            return Reason.CERTIFIED
+        shortest_yet, idle = (length, 0) if length < shortest_yet / 2 else (shortest_yet, idle + 1)
+        if passed or idle > 12:
+            break
+        downhill = shortest / -length
+        probe = yield box.project(best.x + radius / 2 * downhill)
+        if probe.f == math.inf:
+            return Reason.NOT_FINITE
+        if dot(probe.g, downhill) < -length / 2:
+            yield from _slide(search, probe, radius * downhill)
+            if length <= hull.negligible_slope(best):
+                slight = best.f - search.best.f <= 1e-8 * search.scale_of(best.f)
+                return Reason.STALLED if slight else None
+            again = slides > 1 and search.best is not best
+            return (yield from _probe(search, hull, slides - 1)) if again else None
+        bundle.append(probe)
+    # In large units the slope cannot reach gtol, though it is too slight to matter.
+    return Reason.STALLED if shortest_yet <= hull.negligible_slope(best) else None
+
+
+def _slide(search: Search, point: Point, step: Vector) -> Steps[None]:
+    """Go on in ever longer steps while f falls."""
+    while (further := (yield search.box.project(point.x + (step := 4 * step)))).f < point.f:
+        check_bounded(search, point := further)
