@@ -22,7 +22,8 @@ class Descent:
         self, search: Search, options: CertifyingSolver, start: Point, attempt: int = 0
     ) -> None:
         search.begin_at(start)
-        self.search, self.start, self.attempt = search, start, attempt
+        self.search, self.attempt = search, attempt
+        self.start = self.end = start
         self.hull = HullTest(search, options)
         self.hull.points.append(start)
         self.steps = 0
@@ -59,6 +60,7 @@ class Descent:
         if self.hess_inv is not None and point.f <= self._best_before:
             self.search.hess_inv, self.hess_inv = self.hess_inv, None
         self.search.accept(point)
+        self.end = point
         self.steps += 1
         if kink is not None:
             if kink > 0.5:

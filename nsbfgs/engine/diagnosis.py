@@ -4,9 +4,8 @@ import math
 
 from nsbfgs.engine.descent import Descent
 from nsbfgs.engine.gradient_check import gradient_error
-from nsbfgs.engine.kicks import displaced, random_step
-from nsbfgs.engine.line_search import check_bounded
-from nsbfgs.engine.point import Point, Steps, Vector, dot, norm
+from nsbfgs.engine.kicks import displaced, random_step, slide
+from nsbfgs.engine.point import Steps, dot, norm
 from nsbfgs.engine.result import Reason
 from nsbfgs.engine.search import Search
 from nsbfgs.engine.stationarity import HullTest
@@ -75,7 +74,7 @@ def _probe(search: Search, hull: HullTest, slides: int = 3) -> Steps[Reason | No
         if probe.f == math.inf:
             return Reason.NOT_FINITE
         if dot(probe.g, downhill) < -length / 2:
-            yield from _slide(search, probe, radius * downhill)
+            yield from slide(search, probe, radius * downhill)
             if length <= hull.negligible_slope(best):
                 slight = best.f - search.best.f <= 1e-8 * search.scale_of(best.f)
                 return Reason.STALLED if slight else None
@@ -84,9 +83,3 @@ def _probe(search: Search, hull: HullTest, slides: int = 3) -> Steps[Reason | No
         bundle.append(probe)
     # In large units the slope cannot reach gtol, though it is too slight to matter.
     return Reason.STALLED if shortest_yet <= hull.negligible_slope(best) else None
-
-
-def _slide(search: Search, point: Point, step: Vector) -> Steps[None]:
-    """Go on in ever longer steps while f falls."""
-    while (further := (yield search.box.project(point.x + (step := 4 * step)))).f < point.f:
-        check_bounded(search, point := further)

@@ -1,10 +1,11 @@
-"""Random moves away from the best point, in the units that the run has revealed."""
+"""Moves away from the best point, in the units that the run has revealed."""
 
 import math
 
 import numpy as np
 
-from nsbfgs.engine.point import EPSILON, Point, Steps, Vector
+from nsbfgs.engine.line_search import check_bounded
+from nsbfgs.engine.point import EPSILON, Point, Steps, Vector, norm
 from nsbfgs.engine.result import Reason
 from nsbfgs.engine.search import Search, Stop
 
@@ -20,6 +21,15 @@ def displaced(search: Search, fraction: float, wide: bool = False) -> Steps[Poin
     if not best.has_gradient:
         raise Stop(Reason.NOT_FINITE)
     return best
+
+
+def slide(search: Search, point: Point, step: Vector) -> Steps[None]:
+    """Go on in ever longer steps while f falls."""
+    while 0 < norm(step := 4 * step) < math.inf:
+        further = yield search.box.project(point.x + step)
+        if further.f >= point.f:
+            return
+        check_bounded(search, point := further)
 
 
 def random_step(search: Search, wide: bool = False) -> Vector:

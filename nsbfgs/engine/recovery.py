@@ -10,7 +10,7 @@ from collections.abc import Callable
 from nsbfgs.engine.descent import Descent
 from nsbfgs.engine.diagnosis import diagnose, differences_mislead
 from nsbfgs.engine.gradient_check import gradient_error
-from nsbfgs.engine.kicks import displaced, random_step
+from nsbfgs.engine.kicks import displaced, random_step, slide
 from nsbfgs.engine.point import Point, Steps, ValueOnly, Vector
 from nsbfgs.engine.result import Reason
 from nsbfgs.engine.search import Search, Stop
@@ -38,7 +38,7 @@ def persist(
 ) -> Steps[Reason]:
     """Descend from x0, then from near the best point until that no longer pays."""
     plan, point = plan or Plan(), (yield from first_point(search, options))
-    attempt, failures, nudged, before = 0, 0, False, math.inf
+    attempt, failures, nudged, before = 0, 0, False, Point(point.x, math.inf)
     while True:
         descent = Descent(search, options, point, attempt)
         yield from descend(descent)
@@ -50,12 +50,15 @@ def persist(
         reason = yield from diagnose(descent, check_gradient=attempt == 0)
         if reason is not None and reason is not Reason.NOT_FINITE:
             return reason
-        failures = 0 if descent.was_worthwhile(before) else failures + 1
+        if attempt > 0:  # two descents that end apart may lie on the floor of a gentle valley
+            higher = max(before, descent.end, key=lambda each: each.f)
+            yield from slide(search, search.best, search.best.x - higher.x)
+        failures = 0 if descent.was_worthwhile(before.f) else failures + 1
         # A short descent proves little, and costs little to repeat from further off.
         spare = failures - plan.patience(attempt)
         if descent.settled_smoothly or spare >= (descent.steps < 30):
             return reason or Reason.STALLED
-        attempt, before = attempt + 1, search.best.f
+        attempt, before = attempt + 1, Point(search.best.x, search.best.f)
         point = yield from displaced(search, plan.kick(attempt), wide=spare >= 0)
 
 
