@@ -1,5 +1,6 @@
 """Run every example in the README and the manual, and keep the manual in step with the code."""
 
+import contextlib
 import dataclasses
 import re
 import shlex
@@ -18,20 +19,19 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-class OnThisMachine(LocalCluster):
+@contextlib.contextmanager
+def on_this_machine(**resources):
     """Stands in for a batch system."""
-
-    def __init__(self, **resources):
-        super().__init__(n_workers=0, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
-
-    def scale(self, jobs):
-        super().scale(1)
+    with LocalCluster(
+        n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+    ) as local:
+        yield SimpleNamespace(scale=lambda jobs: None, scheduler_address=local.scheduler_address)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setitem(sys.modules, "dask_jobqueue", SimpleNamespace(SLURMCluster=OnThisMachine))
+    monkeypatch.setitem(sys.modules, "dask_jobqueue", SimpleNamespace(SLURMCluster=on_this_machine))
     text, namespace = page.read_text(), {"__name__": __name__}
     for language, code in re.findall(r"^```(\w+)\n(.*?)^```", text, re.MULTILINE | re.DOTALL):
         if language == "python" and (named := re.match(r"# (\w+\.py)\n", code)):
@@ -41,7 +41,9 @@ def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
                 pytest.importorskip("jax")
             exec(compile(code, page.name, "exec"), namespace)
         else:
-            for line in re.findall(r"^(?:\.venv/bin/)?nsbfgs (.*)", code.replace("\\\n", ""), re.MULTILINE):
+            for line in re.findall(
+                r"^(?:\.venv/bin/)?nsbfgs (.*)", code.replace("\\\n", ""), re.MULTILINE
+            ):
                 assert main(shlex.split(line, comments=True)) == 0
 
     for target, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", text):
@@ -49,11 +51,15 @@ def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
         assert linked.exists()
         if anchor:
             headings = re.findall(r"^#+ (.*)", linked.read_text(), re.MULTILINE)
-            assert anchor in [re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings]
+            assert anchor in [
+                re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings
+            ]
 
 
 def test_the_manual_names_every_option_reason_and_method():
-    reference, methods = ((ROOT / "docs" / name).read_text() for name in ("reference.md", "methods.md"))
+    reference, methods = (
+        (ROOT / "docs" / name).read_text() for name in ("reference.md", "methods.md")
+    )
     options = {field.name for make in METHODS.values() for field in dataclasses.fields(make())}
     assert [name for name in (*options, *nsbfgs.Reason) if f"`{name}`" not in reference] == []
     assert [name for name in METHODS if f"`{name}`" not in methods] == []
