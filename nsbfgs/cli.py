@@ -18,7 +18,7 @@ from nsbfgs.methods import METHODS
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """The exit status is 2 for bad input, 1 if a run raised or was lost, and 130 after Ctrl-C."""
+    """The exit status is 2 for bad input, 1 if `solve` or `compare` raised, and 130 on Ctrl-C."""
     given = _parser().parse_args(arguments)
     try:
         return int(given.command(given))
@@ -38,19 +38,28 @@ def _say(message: str) -> None:
 
 
 def _solve(given: argparse.Namespace) -> int:
-    options = _options(given, maxcor=given.maxcor)
-    with contextlib.redirect_stdout(sys.stderr if given.json else sys.stdout):
-        record = experiments.solve(
-            given.problem, given.n, given.p, given.method, given.seed, options
-        )
-    if given.json:
+    run = given.problem, given.n, given.p, given.method, given.seed
+    try:
+        with contextlib.redirect_stdout(sys.stderr if given.json else sys.stdout):
+            record = experiments.solve(
+                *run, _options(given, maxcor=given.maxcor), save_x=given.save_x
+            )
+    except KeyboardInterrupt as interrupt:
+        if hasattr(interrupt, "record"):
+            _show(interrupt.record, given.json)
+        raise
+    _show(record, given.json)
+    return record["reason"] == "error"
+
+
+def _show(record: dict[str, Any], as_json: bool) -> None:
+    if as_json:
         print(json.dumps(record, allow_nan=False))
-        return record["reason"] == "error"
+        return
     print(Instance(*(record[name] for name in Instance._fields)))
     print(outcome_table([record["ran"]], [record]), record["message"], sep="\n")
     if record["global_gap"] is not None and record["global_gap"] > record["gap"]:
         print(f"This is the gap in its basin. To the global minimum: {record['global_gap']:.1e}.")
-    return record["reason"] == "error"
 
 
 def _compare(given: argparse.Namespace) -> int:
@@ -62,10 +71,12 @@ def _compare(given: argparse.Namespace) -> int:
         comparison = experiments.compare(
             problem, options=_options(given, maxcor=given.maxcor), **methods
         )
-    except Exception as error:
+    except BaseException as error:
         if not hasattr(error, "comparison"):
             raise
         print(error.comparison)
+        if isinstance(error, KeyboardInterrupt):
+            raise
         _say(f"error: {type(error).__name__}: {error}")
         return 1
     print(Instance(problem.name, problem.n, problem.p, given.seed), comparison, sep="\n")
@@ -147,6 +158,7 @@ def _parser() -> argparse.ArgumentParser:
     solve = command(_solve, "run one method on one problem")
     _add_run_arguments(solve, lists=False)
     solve.add_argument("--method", default="auto")
+    solve.add_argument("--save-x", metavar="FILE", help="write the best point there")
     solve.add_argument("--json", action="store_true", help="print the record of a results file")
 
     compare = command(_compare, "run our methods beside SciPy's L-BFGS-B")

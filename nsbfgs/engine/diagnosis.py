@@ -14,12 +14,16 @@ from nsbfgs.engine.stationarity import HullTest
 def diagnose(descent: Descent, check_gradient: bool) -> Steps[Reason | None]:
     """Why f stopped falling at the best point, if the points next to it can tell."""
     search = descent.search
+    if not search.exact_gradient:
+        if verdict := (yield from judge_differences(search)):
+            return verdict
+        walled = (yield from _probe(search, descent.hull)) is Reason.NOT_FINITE
+        search.certify(None)
+        return Reason.NOT_FINITE if walled else None
     reason = Reason.CERTIFIED if search.certificate else (yield from _probe(search, descent.hull))
     if reason is Reason.STALLED and not descent.is_smooth:  # among kinks, only a restart can tell
         reason = None
-    if reason in (Reason.CERTIFIED, Reason.STALLED) and (yield from differences_mislead(search)):
-        return None
-    suspect = check_gradient and search.exact_gradient and (reason is None or descent.doubtful)
+    suspect = check_gradient and (reason is None or descent.doubtful)
     if suspect and reason is not None:  # a gradient may be wrong, and yet have found the minimum
         best, step = search.best, 1e-5 * random_step(search)
         for sign in 1, -1:
@@ -32,21 +36,28 @@ def diagnose(descent: Descent, check_gradient: bool) -> Steps[Reason | None]:
     return None if reason is Reason.CERTIFIED and not search.certificate else reason
 
 
-def differences_mislead(search: Search) -> Steps[bool]:
-    """Whether the gradient comes from differences, and the best point lies on a kink.
+def judge_differences(search: Search) -> Steps[Reason | None]:
+    """With differences for a gradient: whether the best point is a smooth minimum.
 
-    Differences across a kink need not be a subgradient, so a certificate is then withdrawn.
+    Differences across a kink need not be a subgradient, so a certificate there is withdrawn.
     """
-    if search.exact_gradient:
-        return False
     best, proof = search.best, search.certificate
+    step = search.box.reflect(best.x, 1e-3 * random_step(search)) - best.x
     search.certify(None)  # in case the budget ends first
-    nearby = yield from displaced(search, 1e-5)
-    if not best.has_gradient or norm(nearby.g - best.g) > 1e-2 * search.origin.g_norm:
-        return True
-    if search.best.x is best.x:
+    if not best.has_gradient:
+        return None
+    changes = []
+    for share in 0.01, 1:
+        point = yield search.box.project(best.x + share * step)
+        changes.append(norm(point.g - best.g) if point.f < math.inf else math.inf)
+    # Where f is smooth, the change of g grows with the distance. Across a kink it does not.
+    if changes[0] > max(changes[1] / 20, 1e-5 * best.g_norm) or changes[1] == math.inf:
+        return None
+    if proof is not None and search.best.x is best.x:
         search.certify(proof)
-    return False
+        return Reason.CERTIFIED
+    at_resolution = norm(search.box.free_part(best.x, best.g)) <= changes[0]
+    return Reason.STALLED if at_resolution or proof is not None else None
 
 
 def _probe(search: Search, hull: HullTest, slides: int = 3) -> Steps[Reason | None]:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from nsbfgs.engine.point import EPSILON, Point, Steps, T, ValueOnly, Vector, norm
+from nsbfgs.engine.point import EPSILON, IfLower, Point, Steps, T, ValueOnly, Vector, norm
 from nsbfgs.engine.search import Search
 
 SCHEMES = "2-point", "3-point", "cs"
@@ -34,6 +34,10 @@ class Differences:
             while True:
                 if isinstance(request, ValueOnly):
                     point = yield request
+                elif isinstance(request, IfLower):
+                    point = yield ValueOnly(request.x)
+                    if point.f <= request.f:
+                        point = yield from self._differentiate(point)
                 else:
                     point = yield from self._differentiate((yield ValueOnly(request)))
                 request = steps.send(point)
@@ -46,6 +50,8 @@ class Differences:
         if point.f == math.inf:
             return point
         search, sizes = self.search, self._sizes(point.x)
+        if self.scheme == "2-point":
+            search.resolution = float(np.min(sizes, where=sizes > 0, initial=math.inf))
         g = np.zeros(point.x.size)
         unknown = np.flatnonzero(search.box.lower < search.box.upper)
         g[unknown] = yield from self._slopes(point, unknown, sizes)

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from nsbfgs._native import core
-from nsbfgs.engine.point import EPSILON, Point, Steps, Vector, dot
+from nsbfgs.engine.point import EPSILON, IfLower, Point, Steps, Vector, dot
 from nsbfgs.engine.result import Reason
 from nsbfgs.engine.search import Search, Stop
 from nsbfgs.engine.solver import LineSearchSolver
@@ -45,13 +45,14 @@ def weak_wolfe(
     short, long, found = 0.0, math.inf, None
     for _ in range(options.maxls):
         x, change = core.trial_point(start.x, direction, t, box, threads)
+        request = x if search.exact_gradient else IfLower(x, start.f)
         if change == 0:
             verdict = _TOO_SHORT if long == math.inf or short == 0 else _UNRESOLVED
-        elif not change < math.inf or (trial := (yield x)).f == math.inf:
+        elif not change < math.inf or (trial := (yield request)).f == math.inf:
             verdict = _TOO_LONG
         else:
             verdict, predicted, curvature, length = core.judge_step(
-                start.x, start.f, start.g, x, trial.f, trial.g,
+                start.x, start.f, start.g, x, trial.f, trial.g if trial.g.size else start.g,
                 direction, t, options.c1, options.c2, box, threads,
             )  # fmt: skip
             if verdict <= _TOO_SHORT:
@@ -70,7 +71,7 @@ def weak_wolfe(
             long = t
         else:
             break
-        if long - short <= EPSILON * short:
+        if long - short <= EPSILON * short or 0 < (long - short) / t * change < search.resolution:
             break
         t = min(core.following_step(short, long, reach), longest)
     return found

@@ -35,6 +35,22 @@ class InverseHessian(ABC):
     def todense(self) -> Matrix:
         return self._apply(np.eye(self.shape[0]))
 
+    @property
+    def T(self) -> "InverseHessian":
+        return self
+
+    # Code written for SciPy's BFGS takes `hess_inv` for an array.
+    def diagonal(self) -> Vector:
+        return self.todense().diagonal()
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.todense()[index]
+
+    def __mul__(self, other: Any) -> Matrix:
+        return self.todense() * other
+
+    __rmul__ = __mul__
+
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Matrix:
         return np.asarray(self.todense(), dtype)
 
@@ -43,11 +59,15 @@ class InverseHessian(ABC):
 
 
 class LimitedInverse(InverseHessian):
-    """BFGS updates of diag(diagonal) by the rows of `sk` and `yk`, oldest first."""
+    """BFGS updates of diag(initial) by the rows of `sk` and `yk`, oldest first."""
 
-    def __init__(self, sk: Matrix, yk: Matrix, diagonal: Vector) -> None:
-        super().__init__(diagonal.size)
-        self.sk, self.yk, self.diagonal = sk, yk, diagonal
+    def __init__(self, sk: Matrix, yk: Matrix, initial: Vector) -> None:
+        super().__init__(initial.size)
+        self.sk, self.yk, self.initial = sk, yk, initial
+
+    def __mul__(self, other: Any) -> Matrix:
+        """A product, as for the `LinearOperator` of SciPy's L-BFGS-B."""
+        return self @ other if np.ndim(other) else super().__mul__(other)
 
     @property
     def n_corrs(self) -> int:
@@ -64,7 +84,7 @@ class LimitedInverse(InverseHessian):
         for s, y, curvature in reversed(pairs):
             removed.append(s @ columns / curvature)
             columns = columns - np.outer(y, removed[-1])
-        columns = self.diagonal[:, None] * columns
+        columns = self.initial[:, None] * columns
         for s, y, curvature in pairs:
             columns += np.outer(s, removed.pop() - y @ columns / curvature)
         return columns
@@ -131,6 +151,11 @@ def symmetric_matrix(name: str, value: Any) -> Matrix:
 def check_shape(name: str, value: Any, n: int) -> None:
     if getattr(value, "shape", (n, n)) != (n, n):
         raise ValueError(f"{name} has shape {value.shape}, but x0 has {n} variables")
+
+
+def first_inverse(given: float | InverseHessian | None, n: int) -> InverseHessian:
+    """The `hess_inv` of a run that ends before its first step."""
+    return given if isinstance(given, InverseHessian) else as_limited(given or 1.0, n)
 
 
 def as_dense(inverse: float | InverseHessian) -> float | Matrix:

@@ -41,8 +41,16 @@ class ValueOnly:
     x: Vector
 
 
+@dataclass(slots=True, eq=False)
+class IfLower:
+    """Yielded in place of x when differences need be taken only if f there is at most `f`."""
+
+    x: Vector
+    f: float
+
+
 T = TypeVar("T")
-Steps: TypeAlias = Generator[Vector | ValueOnly, Point, T]
+Steps: TypeAlias = Generator[Vector | ValueOnly | IfLower, Point, T]
 
 
 #: Unlike the BLAS, this gives the same bits however many threads the process has.

@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable
 
 from nsbfgs.engine.descent import Descent
-from nsbfgs.engine.diagnosis import diagnose, differences_mislead
+from nsbfgs.engine.diagnosis import diagnose, judge_differences
 from nsbfgs.engine.gradient_check import gradient_error
 from nsbfgs.engine.kicks import displaced, random_step, slide
 from nsbfgs.engine.point import Point, Steps, ValueOnly, Vector
@@ -86,7 +86,7 @@ def first_point(search: Search, options: CertifyingSolver, sole: bool = True) ->
         raise Stop(Reason.CERTIFIED)
     if not options.gtol and (nearby := (yield from _off_ridge(search))):
         return nearby
-    if (yield from differences_mislead(search)):
+    if not search.exact_gradient and not (yield from judge_differences(search)):
         return (yield from displaced(search, 1e-3))
     if sole and search.certificate:
         raise Stop(Reason.CERTIFIED)

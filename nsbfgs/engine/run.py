@@ -15,7 +15,7 @@ from nsbfgs.engine import checks
 from nsbfgs.engine.box import Box
 from nsbfgs.engine.differences import SCHEMES, Differences
 from nsbfgs.engine.observers import Display, History, callback_observer
-from nsbfgs.engine.point import Point, ValueOnly, Vector, norm
+from nsbfgs.engine.point import Point, Vector, norm
 from nsbfgs.engine.result import Reason, Result
 from nsbfgs.engine.search import Search, Stop
 
@@ -139,10 +139,10 @@ class Run:
             history=None if self._history is None else self._history.table(),
         )
 
-    def _pose(self, request: Vector | ValueOnly) -> None:
+    def _pose(self, request: Any) -> None:
         if type(request) is np.ndarray:
             self._x, self._wants_gradient = request, True
-        elif isinstance(request, ValueOnly):
+        else:  # ValueOnly; Differences has dealt with IfLower
             self._x, self._wants_gradient = request.x, False
 
     def _probes_due(self) -> Iterator[Vector] | None:

@@ -3,13 +3,14 @@
 import math
 import time
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from nsbfgs._native import usable_threads
 from nsbfgs.engine.box import Box
+from nsbfgs.engine.operators import first_inverse
 from nsbfgs.engine.point import Point, Steps, T, Vector
 from nsbfgs.engine.result import Certificate, Reason, Stage
 
@@ -32,12 +33,16 @@ class Search:
         self.method = solver.name
         self.threads = usable_threads(solver.threads, box.size)
         self.maxfun = math.inf if solver.maxfun is None else solver.maxfun
+        #: The shortest step of a one-sided difference. The gradient says nothing of shorter moves.
+        self.resolution = 0.0
         self.nit = self.nfev = self.njev = 0
         self.best = Point(x0, math.inf)
         #: The highest point from which a descent began. It sets the scales of f and x.
         self.origin = Point(x0, -math.inf)
         #: Builds `result.hess_inv`. A method that holds such an operator replaces it.
         self.hess_inv: Callable[[], Any] = lambda: None
+        if hasattr(solver, "hess_inv0"):
+            self.hess_inv = partial(first_inverse, solver.hess_inv0, box.size)
         self.stages: list[Stage] = []
         self.observers: list[Callable[[Point], None]] = []
         self.started = time.perf_counter()

@@ -4,7 +4,11 @@ import json
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from nsbfgs.engine.objective import attach
 from nsbfgs.experiments import _user_problem
+from nsbfgs.experiments._environment import PathLike, require_writable
 from nsbfgs.experiments._measure import check_fit, measure, method_name, new_record, share_options
 from nsbfgs.experiments._results_file import Record
 
@@ -21,7 +25,7 @@ class Cell(NamedTuple):
         try:
             problem = _user_problem.load(self.problem, self.n, self.p, self.seed)
             return measure(problem, self.method, self.options, self.seed)[0]
-        except Exception as error:
+        except (Exception, SystemExit) as error:
             return self.failure("error", f"{type(error).__name__}: {error}")
 
     def failure(self, reason: str, message: str) -> Record:
@@ -49,9 +53,22 @@ def solve(
     method: str = "auto",
     seed: int | None = None,
     options: Mapping[str, Any] | None = None,
+    *,
+    save_x: PathLike | None = None,
 ) -> Record:
-    """Run one method on a named problem, and return the record that a sweep would hold."""
+    """Run one method on a named problem, and return the record that a sweep would hold.
+
+    The best point is written to `save_x` as text. After Ctrl-C, the exception has the `record`.
+    """
+    if save_x is not None:
+        require_writable("save_x", save_x)
     (options,) = share_options([method_name(method)], recordable(options))
     loaded = _user_problem.load(problem, n, p, seed)
     check_fit(loaded, method, options)
-    return measure(loaded, method, options, seed)[0]
+    record, result = measure(loaded, method, options, seed)
+    if save_x is not None:
+        np.savetxt(save_x, result.x)
+    if isinstance(result.get("error"), KeyboardInterrupt):
+        attach(result["error"], "record", record)
+        raise result["error"]
+    return record

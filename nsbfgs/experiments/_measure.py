@@ -113,9 +113,11 @@ def measure(
         else:
             solver = configured(method, {**({} if seed is None else {"seed": seed}), **options})
             result = solver.minimize(meter, problem.x0, jac=meter.jac, bounds=problem.bounds)
-    except Exception as error:
-        message = f"{type(error).__name__}: {error}"
-        result = Result(x=meter.lowest_x, fun=meter.lowest, reason="error", message=message)
+    except BaseException as error:
+        reason, message = "error", f"{type(error).__name__}: {error}"
+        if isinstance(error, KeyboardInterrupt):
+            reason, message = Reason.UNFINISHED, Reason.UNFINISHED.message
+        result = Result(x=meter.lowest_x, fun=meter.lowest, reason=reason, message=message)
         result.error = error
     seconds, near = time.perf_counter() - started, problem.optimum_near(result.x)
     record = new_record(problem.name, problem.n, problem.p, name, options, seed) | {

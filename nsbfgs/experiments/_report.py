@@ -8,10 +8,16 @@ from pathlib import Path
 from nsbfgs.engine.checks import number
 from nsbfgs.experiments import _plots
 from nsbfgs.experiments._environment import PathLike, require_package, require_writable
-from nsbfgs.experiments._results_file import Notify, Record, ResultsFileError, read_results, warn
+from nsbfgs.experiments._results_file import (
+    FAILURES,
+    Notify,
+    Record,
+    ResultsFileError,
+    read_results,
+    warn,
+)
 from nsbfgs.experiments._study import Study
-from nsbfgs.experiments._sweep import FAILURES
-from nsbfgs.experiments._tables import aligned, formatted, outcome_table, write_csv
+from nsbfgs.experiments._tables import aligned, formatted, outcome_table, printable, write_csv
 
 _FALSE_SUCCESS = 1e-4
 
@@ -47,11 +53,17 @@ def report(
     if plots is not None:
         Path(plots).mkdir(parents=True, exist_ok=True)
         _plots.study(study, Path(plots))
-    tables = [
-        f"{ascii(str(instance))[1:-1]}\n{outcome_table(list(runs), list(runs.values()))}"
-        for instance, runs in study.runs.items()
-    ]
+    tables = [_instance_table(str(instance), runs) for instance, runs in study.runs.items()]
     return "\n\n".join([*tables, _summary(study)])
+
+
+def _instance_table(title: str, runs: dict[str, Record]) -> str:
+    failures = [
+        printable(f"{label}: {run.get('message')}")
+        for label, run in runs.items()
+        if run["reason"] in FAILURES
+    ]
+    return "\n".join([printable(title), outcome_table(list(runs), list(runs.values())), *failures])
 
 
 def _summary(study: Study) -> str:
@@ -65,7 +77,7 @@ def _summary(study: Study) -> str:
         gaps = [run for run in runs if run["gap"] is not None]
         counts = (
             len(runs),
-            sum(run["gap"] <= study.tolerance for run in gaps),
+            sum(run["gap"] <= study.tolerance and run["reason"] not in FAILURES for run in gaps),
             sum(run["gap"] > _FALSE_SUCCESS and run.get("success", False) for run in gaps),
             sum(run["reason"] in FAILURES for run in runs),
         )
@@ -77,6 +89,8 @@ def _summary(study: Study) -> str:
         rows.append([label, *map(str, counts), *medians])
     header = "method", "runs", "solved", "false successes", "failed", "gap", "calls", "seconds"
     shared = "".join(f" Every run has {name}={value}." for name, value in study.shared.items())
+    if study.some_optimum_unknown:
+        shared += " Where the optimum is unknown, gaps are to the lowest f of two or more runs."
     return (
         f"Summary\n{aligned(header, rows)}\n"
         f"Solved: gap <= {study.tolerance:g}. False success: success with gap > "

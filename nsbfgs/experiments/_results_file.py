@@ -16,6 +16,7 @@ Record: TypeAlias = dict[str, Any]
 Notify: TypeAlias = Callable[[str], None]
 
 FORMAT = 1
+FAILURES = "error", "crashed", "timeout"
 _OPENING = b'{"format": '
 _NUMBER = int, float, type(None)
 _REQUIRED: dict[str, Any] = {
@@ -103,6 +104,9 @@ def _parse(line: str, path: PathLike, number: int) -> list[Record]:
         raise ResultsFileError(
             f"{path}, line {number} has format {version}, newer than this nsbfgs reads ({FORMAT})"
         )
+    for name in ("n", "seed") if version == FORMAT else ():  # pandas writes 4 as 4.0
+        if isinstance(record.get(name), float) and record[name].is_integer():
+            record[name] = int(record[name])
     if fault := "format" if version != FORMAT else _faulty_field(record):
         raise _DamagedLineError(f"{path}, line {number} has no valid field {fault!r}")
     return [record]
@@ -194,8 +198,9 @@ class ResultsWriter:
 
 
 def _is_whole(line: bytes) -> bool:
+    """Whether it begins with a complete value, and so was edited rather than cut short."""
     try:
-        json.loads(line)
+        json.JSONDecoder().raw_decode(line.decode(errors="replace"))
     except (ValueError, RecursionError):
         return False
     return True

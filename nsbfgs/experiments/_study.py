@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from nsbfgs.experiments._results_file import Record, identity
+from nsbfgs.experiments._results_file import FAILURES, Record, identity
 from nsbfgs.experiments._tables import variant
 from nsbfgs.problems._problem import relative_gap
 
@@ -49,13 +49,16 @@ class Study:
         #: For each variant's label, its method.
         self.variants = {variant(each, list(self.shared)): each["method"] for each in ordered}
         self.tolerance = tolerance
+        self.some_optimum_unknown = any(
+            each["gap"] is None and each["fun"] is not None for each in unique
+        )
 
     def of_variant(self, label: str) -> list[Record]:
         return [runs[label] for runs in self.runs.values() if label in runs]
 
     def calls_to_solve(self, record: Record | None) -> float:
         """From the thinned history, so up to a tenth too many. Infinite if never solved."""
-        if record is None:
+        if record is None or record["reason"] in FAILURES:
             return math.inf
         solved = (calls for calls, gap in gap_history(record) if gap <= self.tolerance)
         return max(1, next(solved, math.inf))
@@ -75,9 +78,12 @@ def _variant_order(record: Record) -> tuple[str, int, str]:
 
 
 def _with_gaps(runs: dict[str, Record]) -> dict[str, Record]:
-    lowest = min((run["fun"] for run in runs.values() if run["fun"] is not None), default=None)
+    """A run alone has nothing to be measured against."""
+    values = [run["fun"] for run in runs.values() if run["fun"] is not None]
+    if len(values) < 2:
+        return runs
     return {
-        label: run | {"optimum": lowest, "gap": relative_gap(run["fun"], lowest)}
+        label: run | {"optimum": min(values), "gap": relative_gap(run["fun"], min(values))}
         if run["gap"] is None
         else run
         for label, run in runs.items()

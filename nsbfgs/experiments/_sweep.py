@@ -15,7 +15,7 @@ from nsbfgs.experiments import _user_problem
 from nsbfgs.experiments._cell import Cell, recordable
 from nsbfgs.experiments._environment import PathLike, require_package
 from nsbfgs.experiments._measure import check_fit, method_name, share_options
-from nsbfgs.experiments._results_file import Notify, Record, ResultsWriter, warn
+from nsbfgs.experiments._results_file import FAILURES, Notify, Record, ResultsWriter, warn
 from nsbfgs.experiments._worker import run_isolated, stop_children
 
 PRESETS: dict[str, dict[str, Any]] = {
@@ -27,7 +27,6 @@ PRESETS: dict[str, dict[str, Any]] = {
         "method": ["l-bfgs-b-ns-thesis", "l-bfgs-b-ns", "scipy"],
     }
 }
-FAILURES = "error", "crashed", "timeout"
 _IN_FLIGHT = 256
 
 
@@ -93,7 +92,10 @@ def sweep(
         for record in records:
             writer.append(record)
             summary.ran += 1
-            summary.failed += record["reason"] in FAILURES
+            if record["reason"] in FAILURES:
+                summary.failed += 1
+                if summary.failed == 1:
+                    notify(f"a run of {record['problem']} failed: {record['message']}")
             if progress is not None:
                 progress(summary)
     return summary

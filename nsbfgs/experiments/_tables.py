@@ -23,11 +23,14 @@ def formatted(value: Any, style: str = "") -> str:
     return "-" if value is None else format(value, style)
 
 
+def printable(text: str) -> str:
+    """Control characters from a file are shown, not obeyed."""
+    return text if text.isprintable() else ascii(text)[1:-1]
+
+
 def aligned(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
-    """Numbers to the right and words to the left. Control characters are shown, not obeyed."""
-    table = [
-        [ascii(cell)[1:-1] if not cell.isprintable() else cell for cell in row] for row in rows
-    ]
+    """Numbers to the right and words to the left."""
+    table = [list(map(printable, row)) for row in rows]
     lines = [""] * (len(rows) + 1)
     for column in zip(header, *table, strict=True):
         width, numeric = (

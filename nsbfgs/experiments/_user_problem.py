@@ -20,15 +20,21 @@ _PARAMETERS = {"n", "p", "seed"}
 _FILES: dict[tuple[Path, int], ModuleType] = {}
 
 
+def _is_ours(name: str) -> bool:
+    if name.endswith(".py"):
+        raise ValueError(f"name the problem's function too, as in {name}:function")
+    return ":" not in name
+
+
 def takes_p(name: str) -> bool:
-    if ":" not in name:
+    if _is_ours(name):
         return "p" in problems._parameters(name)
     return "p" in (_builder_parameters(_resolve(name)[1]) or ())
 
 
 def load(name: str, n: int | None, p: float | None, seed: int | None) -> Problem:
     """The user's function is an objective, or takes any of n, p and seed and returns a Problem."""
-    if ":" not in name:
+    if _is_ours(name):
         return problems.get(name, n, p, seed)
     n = checks.optional(checks.count(1))("n", n)
     p = checks.optional(checks.number(0, strict=True))("p", p)
@@ -70,7 +76,7 @@ def _around_objective(name: str, module: ModuleType, fun: Any, n: int | None) ->
     x0 = checks.finite_vector("x0", np.zeros(n or 0) if x0 is None else x0)
     try:
         returned = fun(Box(bounds, x0.size).project(x0))
-    except Exception:  # the run will meet this too, and record it
+    except (Exception, SystemExit):  # the run will meet this too, and record it
         returned = None
     has_gradient = isinstance(returned, tuple | list) and len(returned) == 2
     return Problem(fun, x0, bounds, getattr(module, "optimum", None), jac=has_gradient or None)
@@ -80,7 +86,7 @@ def _resolve(name: str) -> tuple[ModuleType, Any]:
     source, _, attribute = name.rpartition(":")
     try:
         module = _from_file(Path(source).resolve()) if source.endswith(".py") else _imported(source)
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         raise ValueError(f"cannot load problem {name}: {type(error).__name__}: {error}") from error
     found = getattr(module, attribute, None)
     if not (callable(found) or isinstance(found, Problem)):

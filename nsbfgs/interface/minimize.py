@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from nsbfgs.engine.checks import number
+from nsbfgs.engine.checks import number, real_array
 from nsbfgs.engine.point import EPSILON, Vector
 from nsbfgs.engine.result import Result
 from nsbfgs.engine.solver import Solver
@@ -82,7 +82,9 @@ def fmin_l_bfgs_b(
     options = {name: value for name, value in options.items() if value is not None}
     options |= {"iprint": iprint, "disp": disp, "maxfun": maxfun, "maxiter": maxiter}
     jac = None if approx_grad else True if fprime is None else fprime
-    result = LBFGSBNS()(func, x0, args, jac, bounds=bounds, callback=callback, **options)
+    result = LBFGSBNS()(
+        func, real_array("x0", x0).ravel(), args, jac, bounds=bounds, callback=callback, **options
+    )
     details = {
         "grad": result.jac,
         "task": result.message,

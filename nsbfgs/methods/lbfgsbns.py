@@ -77,7 +77,7 @@ class LBFGSBNS(LineSearchSolver):
         memory = LimitedMemory(
             search.box,
             self._capacity(n),
-            h if given is None else given.diagonal,
+            h if given is None else given.initial,
             diagonal=diagonal,
             threads=search.threads,
         )

@@ -116,7 +116,7 @@ def test_diagonal_follows_its_formula_and_the_products_follow_it(n):
     for s, y in walk.pairs[:7]:
         a, b = 0.99 * a + s * s / (s @ y), 0.99 * b + (s != 0) * y * y / (s @ y)
     walk.h = np.sqrt((a + 1e-6 * a.mean()) / (b + 1e-6 * b.mean()))
-    assert_allclose(walk.memory.inverse().diagonal, walk.h / walk.memory.theta)
+    assert_allclose(walk.memory.inverse().initial, walk.h / walk.memory.theta)
     x, g, model = walk.point.x, walk.point.g, np.linalg.inv(walk.inverse())
     z, free = cauchy_point(x, g, model, -walk.h * g, walk.box)
     walk.memory.survey(x, g)

@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+import scipy.optimize
 from numpy.testing import assert_allclose, assert_array_equal
 
 import nsbfgs
@@ -135,7 +136,7 @@ def test_hess_inv_is_the_operator_of_the_next_step(method):
 
 def test_limited_inverse_is_the_bfgs_matrix_of_its_pairs():
     inverse = LBFGSBNS(maxiter=9, maxcor=4).minimize(valley, START, jac=True).hess_inv
-    dense = np.diag(inverse.diagonal)
+    dense = np.diag(inverse.initial)
     for s, y in zip(inverse.sk, inverse.yk, strict=True):
         dense = bfgs_update(dense, s, y)
     block = np.arange(6.0).reshape(3, 2)
@@ -161,3 +162,21 @@ def test_one_solver_serves_many_threads():
 
     with ThreadPoolExecutor(3) as pool:
         assert_array_equal(list(pool.map(solve, starts)), list(map(solve, starts)))
+
+
+@pytest.mark.parametrize("method", ["auto", "l-bfgs-b-ns", "bfgs"])
+@pytest.mark.parametrize("x0", [START, [1, 1, 1]])
+def test_hess_inv_serves_code_written_for_scipy(method, x0):
+    inverse = minimize(valley, x0, (), method, True).hess_inv
+    dense = inverse.todense()
+    assert_allclose([inverse.T @ np.ones(3), inverse.diagonal()], [dense.sum(1), np.diag(dense)])
+    assert_allclose([inverse[0, 1], (2 * inverse)[0, 1] / 2], dense[0, 1])
+
+
+@pytest.mark.parametrize("x0", [[-1.2, 1], [1.3, 0.7, 0.8, 1.9, 1.2], np.zeros(10)])
+def test_differences_on_a_smooth_problem_cost_about_what_scipys_do(x0):
+    ours = minimize(scipy.optimize.rosen, x0)
+    theirs = scipy.optimize.minimize(scipy.optimize.rosen, x0, method="L-BFGS-B")
+    assert (ours.success, ours.method) == (True, "l-bfgs-b-ns")
+    assert ours.fun < 1e-9
+    assert ours.nfev < 2 * theirs.nfev

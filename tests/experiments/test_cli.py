@@ -95,3 +95,34 @@ def test_the_version_is_that_of_the_build(command):
     meson = (Path(__file__).parents[2] / "meson.build").read_text()
     assert f"version: '{nsbfgs.__version__}'" in meson
     assert command("--version")[1].strip() == nsbfgs.__version__
+
+
+@pytest.mark.parametrize(
+    ("action", "error", "expected"),
+    [
+        ("solve", "KeyboardInterrupt", 130),
+        ("compare", "KeyboardInterrupt", 130),
+        ("solve", "SystemExit(0)", 1),
+        ("compare", "SystemExit(0)", 1),
+    ],
+)
+def test_the_best_f_is_shown_when_a_run_is_cut_off(action, error, expected, command):
+    Path("cut.py").write_text(f"def f(x):\n if x.any(): raise {error}\n return 123.0, x + 1")
+    status, out, _ = command(f"{action} cut.py:f --n 2")
+    assert status == expected
+    assert " 123 " in out
+
+
+def test_solve_saves_the_point(command):
+    command("solve mine.py:kinked --n 3 --save-x x.txt")
+    assert list(map(float, Path("x.txt").read_text().split())) == pytest.approx([1, 1, 1])
+
+
+def test_a_failed_run_is_explained_and_never_counts_as_solved(command):
+    Path("late.py").write_text("def f(x):\n if x.any(): raise OSError('late')\n return 1.0, x + 1")
+    assert (
+        "OSError: late" in command("sweep late.py:f --n 2 --method bfgs lmbm --out runs.jsonl")[2]
+    )
+    lines = command("report runs.jsonl")[1].splitlines()
+    assert "bfgs: OSError: late" in lines
+    assert lines[-2].split()[:5] == ["lmbm", "1", "0", "0", "1"]

@@ -1,6 +1,7 @@
 import json
 from pathlib import Path
 
+import pandas
 import pytest
 
 from nsbfgs.experiments import ResultsFileError, read_results, sweep
@@ -70,6 +71,7 @@ def test_a_whole_last_line_without_its_newline_is_kept():
     ("content", "words"),
     [
         (b"my notes", "line 1"),
+        (f"{FIRST},".encode(), "line 1"),
         (b"a,b\n1,2\n", "line 1"),
         (b'{"format": "png"}', "line 1"),
         (b"\0" * 9, "line 1"),
@@ -78,10 +80,16 @@ def test_a_whole_last_line_without_its_newline_is_kept():
         (f'{FIRST}\n{{"format": 2}}\n{FIRST[:9]}'.encode(), "newer"),
         (TEXT.encode("utf-16"), "UTF-8"),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_a_sweep_leaves_alone_a_file_that_it_cannot_add_to(content, words):
     Path("runs.jsonl").write_bytes(content)
     with pytest.raises(ResultsFileError, match=words):
         sweep("norm", out="runs.jsonl")
     assert Path("runs.jsonl").read_bytes() == content
+
+
+def test_a_file_that_pandas_has_rewritten():
+    frame = pandas.DataFrame([RECORDS[0], RECORDS[1] | {"seed": 4}])
+    frame.to_json("runs.jsonl", orient="records", lines=True)
+    assert [each["seed"] for each in read_results("runs.jsonl", notify=pytest.fail)] == [None, 4]
