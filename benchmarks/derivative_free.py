@@ -1,6 +1,5 @@
 """Without a gradient: NSQN and finite differences beside SciPy's derivative-free methods."""
 
-import time
 import warnings
 
 from common import table
@@ -45,14 +44,13 @@ def main() -> None:
     problems += [get(name, n, seed=0) for name in CHAINED for n in (5, 15)]
 
     def row(method: str) -> list[object]:
-        started = time.perf_counter()
         gaps = np.array([final_gap(problem, method) for problem in problems])
         solved = [int((gaps <= tolerance).sum()) for tolerance in (1e-2, 1e-4, 1e-6)]
-        return [method, *solved, f"{np.median(gaps):.0e}", f"{time.perf_counter() - started:.0f}"]
+        return [method, *solved, f"{np.median(gaps):.0e}"]
 
     table(
         f"{len(problems)} nonsmooth problems, {CALLS_PER_VARIABLE} n calls",
-        ("method", "gap ≤ 1e-2", "≤ 1e-4", "≤ 1e-6", "median gap", "seconds"),
+        ("method", "gap ≤ 1e-2", "≤ 1e-4", "≤ 1e-6", "median gap"),
         map(row, (*OURS, *THEIRS)),
     )
 

@@ -11,6 +11,7 @@ from typing import Any
 from nsbfgs.experiments._environment import PathLike, require_package, require_writable
 from nsbfgs.experiments._results_file import Record
 from nsbfgs.experiments._study import Instance, Study, gap_history
+from nsbfgs.experiments._tables import printable
 
 # The palette of Okabe and Ito, less its yellow, which is faint on white.
 _COLOURS = "#0072B2", "#D55E00", "#009E73", "#000000", "#CC79A7", "#E69F00", "#56B4E9"
@@ -110,7 +111,8 @@ class _Sheet:
 
 
 def _literal(text: str) -> str:
-    return text[:80].replace("$", r"\$")  # Matplotlib would read mathematics between two of them
+    """Matplotlib would read mathematics between two dollar signs."""
+    return printable(text[:80]).replace("$", r"\$")
 
 
 def _convergence(sheet: _Sheet, panel: Any, runs: Mapping[str, Record], title: str) -> None:

@@ -146,7 +146,7 @@ def test_limited_inverse_is_the_bfgs_matrix_of_its_pairs():
 
 
 @pytest.mark.parametrize(
-    ("giver", "taker"), itertools.permutations(["l-bfgs-b-ns", "bfgs", "auto"], 2)
+    ("giver", "taker"), [*itertools.permutations(["l-bfgs-b-ns", "bfgs", "auto"], 2)]
 )
 def test_hess_inv_passes_between_methods(giver, taker):
     first = minimize(valley, START, (), giver, True, options={"maxiter": 10})
