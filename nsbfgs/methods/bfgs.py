@@ -1,23 +1,18 @@
 """Full-memory BFGS with a weak-Wolfe search (Lewis and Overton), in a box."""
 
 from dataclasses import dataclass
-from typing import Any
 
-from nsbfgs.engine.box import Box
-from nsbfgs.engine.checks import number, option, optional
-from nsbfgs.engine.dense_memory import DenseMemory, check_dense
+from nsbfgs.engine.checks import number, option
+from nsbfgs.engine.dense_memory import DenseMemory
+from nsbfgs.engine.dense_solver import DenseSolver
 from nsbfgs.engine.descent import Descent
 from nsbfgs.engine.line_search import weak_wolfe
-from nsbfgs.engine.operators import check_shape, initial_inverse
 from nsbfgs.engine.point import Steps, dot, norm
-from nsbfgs.engine.recovery import persist
-from nsbfgs.engine.result import Reason
-from nsbfgs.engine.search import Search
 from nsbfgs.engine.solver import LineSearchSolver
 
 
 @dataclass(frozen=True, kw_only=True)
-class BFGS(LineSearchSolver):
+class BFGS(DenseSolver, LineSearchSolver):
     """The Broyden family on a full matrix: `phi` is 0 for BFGS and 1 for DFP.
 
     It costs O(n^2) a step, and copes with kinks in any direction.
@@ -27,14 +22,6 @@ class BFGS(LineSearchSolver):
 
     c2: float = option(0.5, number(0, 1, strict=True))
     phi: float = option(0.0, number(0, 1))
-    hess_inv0: Any = option(None, optional(initial_inverse))
-
-    def _check_problem(self, box: Box) -> None:
-        check_dense(box.size, self.name)
-        check_shape("hess_inv0", self.hess_inv0, box.size)
-
-    def _iterate(self, search: Search) -> Steps[Reason]:
-        return persist(search, self, self._descend)
 
     def _descend(self, descent: Descent) -> Steps[None]:
         search, point = descent.search, descent.start

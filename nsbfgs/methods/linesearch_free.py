@@ -2,38 +2,22 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from nsbfgs.engine.box import Box
-from nsbfgs.engine.checks import option, optional
-from nsbfgs.engine.dense_memory import DenseMemory, check_dense
+from nsbfgs.engine.dense_memory import DenseMemory
+from nsbfgs.engine.dense_solver import DenseSolver
 from nsbfgs.engine.descent import Descent
 from nsbfgs.engine.line_search import check_bounded
-from nsbfgs.engine.operators import check_shape, initial_inverse
 from nsbfgs.engine.point import EPSILON, Steps, dot, norm
-from nsbfgs.engine.recovery import persist
-from nsbfgs.engine.result import Reason
-from nsbfgs.engine.search import Search
-from nsbfgs.engine.solver import CertifyingSolver
 
 
 @dataclass(frozen=True, kw_only=True)
-class LinesearchFreeBFGS(CertifyingSolver):
+class LinesearchFreeBFGS(DenseSolver):
     """Meant for strictly convex functions, smooth or not. It takes no bounds."""
 
     name = "linesearch-free-bfgs"
-
-    hess_inv0: Any = option(None, optional(initial_inverse))
-
-    def _check_problem(self, box: Box) -> None:
-        box.refuse_bounds(self.name)
-        check_dense(box.size, self.name)
-        check_shape("hess_inv0", self.hess_inv0, box.size)
-
-    def _iterate(self, search: Search) -> Steps[Reason]:
-        return persist(search, self, self._descend)
+    _takes_bounds = False
 
     def _descend(self, descent: Descent) -> Steps[None]:
         search, point = descent.search, descent.start

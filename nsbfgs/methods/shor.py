@@ -2,23 +2,19 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
-from nsbfgs.engine.box import Box
-from nsbfgs.engine.checks import number, one_of, option, optional
-from nsbfgs.engine.dense_memory import DenseMemory, check_dense
+from nsbfgs.engine.checks import number, one_of, option
+from nsbfgs.engine.dense_memory import DenseMemory
+from nsbfgs.engine.dense_solver import DenseSolver
 from nsbfgs.engine.descent import Descent
 from nsbfgs.engine.line_search import check_bounded, weak_wolfe
-from nsbfgs.engine.operators import check_shape, initial_inverse
 from nsbfgs.engine.point import Point, Steps, Vector, dot, norm
-from nsbfgs.engine.recovery import persist
-from nsbfgs.engine.result import Reason
 from nsbfgs.engine.search import Search
 from nsbfgs.engine.solver import LineSearchSolver
 
 
 @dataclass(frozen=True, kw_only=True)
-class ShorR(LineSearchSolver):
+class ShorR(DenseSolver, LineSearchSolver):
     """The direction is -V'V g, and each step multiplies V by I - dilation e e' / e'e, e = V y.
 
     With `step="wolfe"` f falls at every step. With "adaptive" the method strides on until the
@@ -30,14 +26,6 @@ class ShorR(LineSearchSolver):
     c2: float = option(0.5, number(0, 1, strict=True))
     dilation: float = option(2 / 3, number(0, 1, strict=True))
     step: str = option("wolfe", one_of("wolfe", "adaptive"))
-    hess_inv0: Any = option(None, optional(initial_inverse))
-
-    def _check_problem(self, box: Box) -> None:
-        check_dense(box.size, self.name)
-        check_shape("hess_inv0", self.hess_inv0, box.size)
-
-    def _iterate(self, search: Search) -> Steps[Reason]:
-        return persist(search, self, self._descend)
 
     def _descend(self, descent: Descent) -> Steps[None]:
         return self._by_line_search(descent) if self.step == "wolfe" else self._by_strides(descent)

@@ -1,25 +1,20 @@
 """The symmetric rank-one update with a weak-Wolfe search, in three forms."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from nsbfgs.engine.box import Box
-from nsbfgs.engine.checks import number, one_of, option, optional
-from nsbfgs.engine.dense_memory import DenseMemory, check_dense
+from nsbfgs.engine.checks import number, one_of, option
+from nsbfgs.engine.dense_memory import DenseMemory
+from nsbfgs.engine.dense_solver import DenseSolver
 from nsbfgs.engine.descent import Descent
 from nsbfgs.engine.line_search import weak_wolfe
-from nsbfgs.engine.operators import check_shape, initial_inverse
 from nsbfgs.engine.point import Steps, Vector, dot, norm
-from nsbfgs.engine.recovery import persist
-from nsbfgs.engine.result import Reason
-from nsbfgs.engine.search import Search
 from nsbfgs.engine.solver import LineSearchSolver
 
 
 @dataclass(frozen=True, kw_only=True)
-class SR1(LineSearchSolver):
+class SR1(DenseSolver, LineSearchSolver):
     """H may become indefinite, and `form` says how a descent direction is then found.
 
     "absolute" takes the absolute values of its eigenvalues, "bidirectional" reverses the step,
@@ -27,18 +22,10 @@ class SR1(LineSearchSolver):
     """
 
     name = "sr1"
+    _takes_bounds = False
 
     c2: float = option(0.5, number(0, 1, strict=True))
     form: str = option("absolute", one_of("absolute", "bidirectional", "negative-curvature"))
-    hess_inv0: Any = option(None, optional(initial_inverse))
-
-    def _check_problem(self, box: Box) -> None:
-        box.refuse_bounds(self.name)
-        check_dense(box.size, self.name)
-        check_shape("hess_inv0", self.hess_inv0, box.size)
-
-    def _iterate(self, search: Search) -> Steps[Reason]:
-        return persist(search, self, self._descend)
 
     def _descend(self, descent: Descent) -> Steps[None]:
         search, point = descent.search, descent.start
