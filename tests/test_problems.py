@@ -35,9 +35,7 @@ def test_smooth_optima_agree_with_scipy(name):
     assert theirs.fun == pytest.approx(expected, rel=1e-6, abs=1e-12)
 
 
-@pytest.mark.parametrize(
-    "name", [*_luksan_vlcek.BUILDERS, "chebyshev-rosenbrock-2", "max-of-quadratics"]
-)
+@pytest.mark.parametrize("name", [*_luksan_vlcek.BUILDERS, "max-of-quadratics"])
 def test_published_optima_are_reached_and_not_passed(name):
     problem = get(name)
     assert abs(problem.gap(nsbfgs.minimize(problem.fun, problem.x0, jac=True).x)) < 1e-6
@@ -114,3 +112,10 @@ def test_rosenbrock_p_basins(n, p):
 def test_bad_arguments(arguments, words):
     with pytest.raises(ValueError, match=words):
         get(*arguments)
+
+
+@pytest.mark.parametrize("name", ["chebyshev-rosenbrock", "chebyshev-rosenbrock-2"])
+def test_nesterovs_problems_vanish_at_the_vector_of_ones(name):
+    """The second has other stationary points, so a solver's end says nothing of its optimum."""
+    problem = get(name, 5)
+    assert problem.value(np.ones(5)) == problem.optimum == 0 < problem.value(problem.x0)
