@@ -95,6 +95,13 @@ class LimitedMemory:
         sums = core.update_memory(*self._arrays, self.count, 0, x, g, x, g, x, g)
         self._view = x, g, sums[0], sums[1]
 
+    def advance(self, old: Point, new: Point, curved: bool) -> PairSizes | None:
+        """Move to `new`, and store the pair if it is curved enough for an update."""
+        if curved:
+            return self.update(old, new, new.x, new.g)
+        self.survey(new.x, new.g)
+        return None
+
     def update(self, old: Point, new: Point, x: Vector, g: Vector) -> PairSizes | None:
         """Store the pair from `old` to `new`, and survey (x, g). The caller then sets theta.
 

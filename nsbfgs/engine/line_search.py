@@ -63,8 +63,6 @@ def weak_wolfe(
                 found = Step(trial, t, length, curved, kink)
                 if change > _RUNAWAY or trial.f < -_RUNAWAY:
                     check_bounded(search, trial)
-                if verdict == _ACCEPTED:
-                    break
         if verdict == _TOO_SHORT and t < longest:
             short = t
         elif verdict == _TOO_LONG:

@@ -60,12 +60,9 @@ class LBFGSBNS(LineSearchSolver):
                     return
                 memory.drop_pairs(point.x, point.g)
                 continue
-            trial = step.point
-            if not step.curved:
-                memory.survey(trial.x, trial.g)
-            elif sizes := memory.update(point, trial, trial.x, trial.g):
+            if sizes := memory.advance(point, step.point, step.curved):
                 memory.theta = scaling.theta(sizes, step.t)
-            point = trial
+            point = step.point
             if descent.ends_at(point, step.length, step.kink):
                 return
 
@@ -143,12 +140,9 @@ class _Thesis(LBFGSBNS):
                 memory.theta = 1.0
                 memory.drop_pairs(point.x, point.g)
                 continue
-            trial = step.point
-            if not step.curved:
-                memory.survey(trial.x, trial.g)
-            elif sizes := memory.update(point, trial, trial.x, trial.g):
+            if sizes := memory.advance(point, step.point, step.curved):
                 sy, _, yy, _ = sizes
                 memory.theta = yy / sy
-            point = trial
+            point = step.point
             if descent.ends_at(point, step.length, step.kink):
                 return descent.outcome()

@@ -215,16 +215,12 @@ class _Metric:
 
     def after_serious_step(self, old: Point, trial: _Trial) -> tuple[Vector, float]:
         """Algorithm 3."""
-        new = trial.point
         self._withdraw()
-        if not trial.suits_bfgs:
-            self.memory.survey(new.x, new.g)
-        else:
-            self.memory.limit = max(self.memory.count, self.pairs + (not trial.suits_sr1))
-            if sizes := self.memory.update(old, new, new.x, new.g):
-                sy, _, _, yy = sizes
-                self._bfgs_theta = yy / sy  # (28)
-                self._provisional = not trial.suits_sr1
+        self.memory.limit = max(self.memory.count, self.pairs + (not trial.suits_sr1))
+        if sizes := self.memory.advance(old, trial.point, trial.suits_bfgs):
+            sy, _, _, yy = sizes
+            self._bfgs_theta = yy / sy  # (28)
+            self._provisional = not trial.suits_sr1
         return self._direction(sr1=False)
 
     def after_null_step(
