@@ -101,8 +101,8 @@ endforeach
 
 caches = ['__pycache__']
 foreach layer : [
-  'base', 'matrices', 'engine', 'descent', 'recovery', 'methods', 'constraints', 'interface',
-  'problems', 'experiments',
+  'base', 'matrices', 'engine', 'descent', 'recovery', 'schedule', 'methods', 'constraints',
+  'interface', 'problems', 'experiments',
 ]
   caches += layer / '__pycache__'
 endforeach

@@ -5,8 +5,10 @@ import contextlib
 import io
 import json
 import os
+import signal
 import sys
-from collections.abc import Sequence
+import threading
+from collections.abc import Iterator, Sequence
 from typing import Any, NoReturn
 
 from nsbfgs import __version__, experiments, problems
@@ -20,17 +22,43 @@ from nsbfgs.experiments._study import Instance
 from nsbfgs.experiments._tables import outcome_table, printable
 
 
+class _Terminated(KeyboardInterrupt):
+    """A batch system sends SIGTERM before it kills a job."""
+
+
+@contextlib.contextmanager
+def _sigterm_as_interrupt() -> Iterator[None]:
+    """So that the checkpoint and the best point are saved, as they are on Ctrl-C."""
+    process = os.getpid()
+
+    def interrupt(number: int, frame: object) -> None:
+        signal.signal(number, signal.SIG_DFL)
+        if os.getpid() != process:  # a forked worker
+            signal.raise_signal(number)
+        raise _Terminated
+
+    is_ours = signal.getsignal(signal.SIGTERM) is signal.SIG_DFL
+    may_handle = is_ours and threading.current_thread() is threading.main_thread()
+    if may_handle:
+        signal.signal(signal.SIGTERM, interrupt)
+    try:
+        yield
+    finally:
+        if may_handle:
+            signal.signal(signal.SIGTERM, signal.SIG_DFL)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
-    """The exit status is 1 if a run failed, 2 for bad input, and 130 on Ctrl-C."""
+    """The exit status is 1 if a run failed, 2 for bad input, 130 on Ctrl-C, 143 on SIGTERM."""
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name may not fit the terminal's encoding
         sys.stdout.reconfigure(errors="backslashreplace")
     given = _parser().parse_args(arguments)
     try:
         return int(given.command(given))
-    except KeyboardInterrupt:
+    except KeyboardInterrupt as interrupt:
         resumes = given.command is _sweep or getattr(given, "checkpoint", None)
         _say("interrupted" + ("; the same command resumes" if resumes else ""))
-        return 130
+        return 128 + (signal.SIGTERM if isinstance(interrupt, _Terminated) else signal.SIGINT)
     except BrokenPipeError:  # as from `nsbfgs report ... | head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
@@ -47,7 +75,8 @@ def _solve(given: argparse.Namespace) -> int:
     run = given.problem, given.n, given.p, given.method, given.seed
     options = _options(given, maxcor=given.maxcor, checkpoint=given.checkpoint)
     try:
-        with contextlib.redirect_stdout(sys.stderr if given.json else sys.stdout):
+        output = contextlib.redirect_stdout(sys.stderr if given.json else sys.stdout)
+        with _sigterm_as_interrupt(), output:
             record = experiments.solve(
                 *run, options, save_x=given.save_x, progress=True, notify=_say
             )

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nsbfgs._native import TILE_SIZE
+from nsbfgs._native import TILE_SIZE, usable_threads
 from nsbfgs.base.checks import real_array
 from nsbfgs.base.point import Vector
 
@@ -14,9 +14,11 @@ from nsbfgs.base.point import Vector
 class Box:
     """Checked bounds on `size` variables, from pairs, a SciPy `Bounds`, or None."""
 
-    def __init__(self, bounds: Any, size: int) -> None:
+    def __init__(self, bounds: Any, size: int, threads: int = 1) -> None:
         lower, upper = _parse(bounds, size)
         self.size = size
+        #: How many threads share a pass over the variables.
+        self.threads = usable_threads(threads, size)
         self.bounded = bool(np.isfinite(lower).any() or np.isfinite(upper).any())
         # Bounds that all variables share are stored once for a tile: see fortran/box.f90.
         shared = lower.min() == lower.max() and upper.min() == upper.max()
@@ -33,6 +35,10 @@ class Box:
     @property
     def all_fixed(self) -> bool:
         return bool((self.packed[:, 0] == self.packed[:, 1]).all())
+
+    @property
+    def half_widths(self) -> Vector:
+        return self.upper / 2 - self.lower / 2
 
     def refuse_bounds(self, method: str) -> None:
         if self.bounded:

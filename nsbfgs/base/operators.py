@@ -7,6 +7,7 @@ import numpy as np
 
 from nsbfgs.base.checks import real_array
 from nsbfgs.base.point import EPSILON, Matrix, Vector
+from nsbfgs.base.state import stored
 
 #: A gap in the spectrum by this factor parts the V-space from the U-space wherever it lies.
 _WIDE_GAP = 1e4
@@ -64,6 +65,7 @@ class InverseHessian(ABC):
         return f"<{self.shape[0]}x{self.shape[0]} {type(self).__name__}>"
 
 
+@stored
 class LimitedInverse(InverseHessian):
     """BFGS updates of diag(initial) by the rows of `sk` and `yk`, oldest first."""
 
@@ -96,6 +98,7 @@ class LimitedInverse(InverseHessian):
         return columns
 
 
+@stored
 class DenseInverse(InverseHessian):
     """A full matrix."""
 

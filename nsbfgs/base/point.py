@@ -1,6 +1,6 @@
 """What passes between a method and the run loop.
 
-A method is a generator. It yields a vector inside the box and is sent the `Point` there. It
+An iteration is a generator. It yields a vector inside the box and is sent the `Point` there. It
 never changes a vector that it has yielded or been sent, so nothing needs a defensive copy.
 """
 
@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nsbfgs._native import core
+from nsbfgs.base.state import stored
 
 Vector: TypeAlias = NDArray[np.float64]
 Matrix: TypeAlias = NDArray[np.float64]
@@ -21,10 +22,12 @@ NO_GRADIENT: Vector = np.empty(0)
 EPSILON = float(np.finfo(float).eps)
 
 
+@stored
 class Point:
     """An evaluation. A method sees f = +inf wherever f or g is not finite."""
 
     __slots__ = "call", "f", "g", "g_norm", "x"
+    _is_constant = True  # so a saved state need not copy its vectors
 
     def __init__(
         self, x: Vector, f: float, g: Vector = NO_GRADIENT, g_norm: float = 0.0, call: int = -1
@@ -32,6 +35,10 @@ class Point:
         self.x, self.f, self.g, self.g_norm = x, f, g, g_norm
         #: Which call of the objective gave it, counting from 0.
         self.call = call
+
+    @property
+    def is_finite(self) -> bool:
+        return math.isfinite(self.f) and self.g_norm < math.inf
 
     @property
     def has_gradient(self) -> bool:

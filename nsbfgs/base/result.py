@@ -11,8 +11,10 @@ from numpy.typing import NDArray
 
 from nsbfgs.base.history_plot import plot_history
 from nsbfgs.base.point import Matrix, Vector
+from nsbfgs.base.state import stored
 
 
+@stored
 class Reason(str, Enum):
     """Why a run stopped. Each reason is a string, and has SciPy's `status` and a `message`.
 
@@ -37,34 +39,44 @@ class Reason(str, Enum):
         0,
         "Converged: a convex combination of the gradients near x is close to zero.",
     )
-    STALLED = (
-        "stalled",
-        0,
-        "f stopped falling, even after the method's recovery steps. "
-        "x is not certified to be stationary.",
-    )
-    FTARGET = "ftarget", 0, "f reached ftarget."
-    MAXITER = "maxiter", 1, "Stopped at the limit on iterations (maxiter), before convergence."
-    MAXFUN = "maxfun", 1, "Stopped at the limit on evaluations (maxfun), before convergence."
-    MAXTIME = "maxtime", 1, "Stopped at the limit on time (maxtime), before convergence."
+    STALLED = "stalled", 0, "Converged, though not certified."
+    FTARGET = "ftarget", 0, "Converged: f reached ftarget."
+    MAXITER = "maxiter", 1, "Stopped at the limit on iterations. Raise maxiter to go on."
+    MAXFUN = "maxfun", 1, "Stopped at the limit on evaluations. Raise maxfun to go on."
+    MAXTIME = "maxtime", 1, "Stopped at the limit on time. Raise maxtime to go on."
     BREAKDOWN = (
         "breakdown",
         2,
-        "The method can make no more progress, and x is not known to be stationary.",
+        "The method can make no more progress, and nothing shows that x is a minimum. "
+        "Try another method or another start, and check whether f jumps near x.",
     )
     NOT_FINITE = (
         "not-finite",
         2,
-        "f or its gradient is not finite at x, or at the points next to x that might lower f.",
+        "f or its gradient is not finite at x, or at the points next to x that might lower f. "
+        "Set bounds that keep x where f is defined, or try another start.",
     )
-    UNBOUNDED = "unbounded", 2, "f appears to be unbounded below."
+    UNBOUNDED = (
+        "unbounded",
+        2,
+        "f appears to be unbounded below. Check its sign, or add the bounds that are missing.",
+    )
     WRONG_GRADIENT = (
         "wrong-gradient",
         2,
         "The gradient does not match the changes in f. Test it with nsbfgs.check_gradient.",
     )
-    INFEASIBLE = "infeasible", 2, "No point was found that meets the constraints."
-    UNFINISHED = "unfinished", 2, "The run has not finished; x is the best point so far."
+    INFEASIBLE = (
+        "infeasible",
+        2,
+        "No point was found that meets the constraints. "
+        "Check that they do not conflict, or start closer to them.",
+    )
+    UNFINISHED = (
+        "unfinished",
+        2,
+        "The run has not finished. x is the best point so far; start from it to go on.",
+    )
     CALLBACK = "callback", 99, "`callback` raised `StopIteration`."
 
 
@@ -79,14 +91,15 @@ class _Record(dict[str, Any]):
         self.update(state)
 
 
-class _Evidence(_Record):
+class _ArrayRecord(_Record):
     """A record of arrays, which is equal only to itself."""
 
     __eq__, __ne__, __hash__ = object.__eq__, object.__ne__, object.__hash__  # type: ignore[assignment]
 
 
+@stored
 @dataclass(frozen=True, eq=False)
-class Certificate(_Evidence):
+class Certificate(_ArrayRecord):
     """Evidence that x is nearly stationary, which can be checked without this library.
 
     Attributes
@@ -117,7 +130,7 @@ class Certificate(_Evidence):
 
 
 @dataclass(frozen=True, eq=False)
-class Cut(_Evidence):
+class Cut(_ArrayRecord):
     """A plane under f. If f is convex, ``f(y) >= fun - error + slope @ (y - x)`` for every y.
 
     It is a weighted mean of the linearizations of f at earlier calls.
@@ -153,6 +166,7 @@ class Cut(_Evidence):
         return f"Cut({len(self.calls)} calls, {sizes})"
 
 
+@stored
 @dataclass(frozen=True)
 class Stage(_Record):
     """One stage of a hybrid, or one round of a constrained solve.

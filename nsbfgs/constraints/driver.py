@@ -7,6 +7,7 @@ finishes.
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -18,7 +19,9 @@ from nsbfgs.constraints.restoration import restore
 from nsbfgs.constraints.rounds import End, Penalty, Round, StartRun, minimize_penalized
 from nsbfgs.constraints.search import ConstrainedSearch, Evaluation
 from nsbfgs.engine.landscape import LEAST_SCALE
-from nsbfgs.engine.past import Past
+from nsbfgs.engine.past import Past, WarmStart
+from nsbfgs.engine.search import Stop
+from nsbfgs.engine.verdict import Evidence
 
 #: The first rho, as a multiple of the curvature |g| / |x|. Each round then gains about a digit.
 _FIRST_RHO = 30
@@ -34,7 +37,7 @@ _SMOOTH_GAP, _KINKED_GAP, _EXACT_GAP = 1e-8, 1e-7, 1e-6
 _NEAR = 1e-6
 #: An exact weight is this many times its multiplier, and this share of the largest.
 _OVER_MULTIPLIER, _OF_LARGEST = 2, 0.5
-#: The exact penalty starts this share of the way travelled from the last round, clear of its kinks.
+#: The exact penalty starts this fraction of |x - x0| from the last round, clear of its kinks.
 _DISTANCE = 0.03
 #: The step, as a share of the size of x, of a difference of the constraints along a pair.
 _ALONG_PAIR = 1e-6
@@ -44,27 +47,24 @@ class Driver:
     def __init__(self, search: ConstrainedSearch, start_run: StartRun) -> None:
         self.search, self.system, self._start_run = search, search.system, start_run
 
-    def solve(self) -> Steps[Reason]:
+    def steps(self, at_rest: Callable[[], None] | None) -> Steps[None]:
         search, system = self.search, self.system
         self._first = first = yield from search.evaluate(search.x0)
         if first.point.f == math.inf or system.violation(first.values) == math.inf:
-            return Reason.NOT_FINITE
+            raise Stop(Reason.NOT_FINITE)
         search.begin_at(first.point)
         self._size = max(norm(search.x0), system.violation(first.values)) or 1.0
         self._slope = first.point.g_norm or abs(first.point.f) / self._size or 1.0
         ending = yield from self._by_multipliers()
-        if isinstance(ending, Reason):
-            return ending
+        if ending is None:
+            return
         if not search.is_feasible:
             yield from search.evaluate(restore(search, system, search.x0))
-        return (
-            (yield from self._by_exact_penalty(*ending))
-            if search.is_feasible
-            else Reason.INFEASIBLE
-        )
+        if search.is_feasible:
+            yield from self._by_exact_penalty(*ending)
 
-    def _by_multipliers(self) -> Steps[Reason | tuple[Evaluation, Vector]]:
-        """The verdict, or else the point and the multipliers for the exact penalty."""
+    def _by_multipliers(self) -> Steps[tuple[Evaluation, Vector] | None]:
+        """The point and the multipliers for the exact penalty, unless the solve is over."""
         search, start = self.search, self._first
         rho, multipliers = _FIRST_RHO * self._slope / self._size, np.zeros(start.values.size)
         matrix: InverseHessian | None = None
@@ -77,8 +77,6 @@ class Driver:
             if found.end is End.RAN_OFF:
                 rho, matrix, growths = _GROWTH * rho, None, growths + 1
                 continue
-            if self._is_fatal(found):
-                return found.reason
             change, gap = norm(found.weights - multipliers) / rho, math.inf
             near = rho * change**2 <= _NEAR * self._scale(found.lowest.point.f)
             if near or found.kinked or search.anchor is None:
@@ -87,7 +85,8 @@ class Driver:
             closed = abs(gap) <= (_KINKED_GAP if found.kinked else _SMOOTH_GAP)
             search.note_multipliers(None if kinked and not closed else found.weights)
             if closed and found.end is End.FINISHED:
-                return self._verdict(found)
+                self._conclude(found)
+                return None
             start, multipliers, matrix = found.lowest, found.weights, found.matrix
             if (
                 gap < 0 and search.anchor and found.end is End.FINISHED
@@ -100,28 +99,25 @@ class Driver:
             kinked_rounds += kinked
         return start, multipliers
 
-    def _by_exact_penalty(self, last: Evaluation, multipliers: Vector) -> Steps[Reason]:
+    def _by_exact_penalty(self, last: Evaluation, multipliers: Vector) -> Steps[None]:
         search, sizes = self.search, abs(multipliers)
         weights = _OVER_MULTIPLIER * sizes + _OF_LARGEST * (sizes.max(initial=0) or self._slope)
         search.note_multipliers(None)
         for _ in range(_MOST_GROWTHS):
-            moved = abs(last.point.x - search.x0)
-            step = _DISTANCE * (moved + moved.mean()) * search.random.uniform(-1, 1, moved.size)
+            step = search.landscape.random_step(search.landscape.travelled(last.point.x), _DISTANCE)
             nearby = yield from search.evaluate(search.box.reflect(last.point.x, step))
             start = nearby if nearby.point.f < math.inf else last
             found = yield from self._round(ExactPenalty(self.system, weights), start, kinked=True)
             if found.end is not End.RAN_OFF:
-                if self._is_fatal(found):
-                    return found.reason
                 gap, last = (yield from self._gap(found)), found.lowest
                 # Constraints that conflict by less than ctol leave no gap to close.
                 if abs(gap) <= _EXACT_GAP or search.anchor is None:
-                    return self._verdict(found)
+                    self._conclude(found)
+                    return
                 if gap < 0 and search.anchor:
                     last = yield from search.evaluate(search.anchor.x)
                     continue
             weights = _GROWTH * weights
-        return Reason.BREAKDOWN
 
     def _round(
         self,
@@ -137,9 +133,14 @@ class Driver:
             g = first.g if first.g.size else np.full(search.box.size, self._slope)
             fall = self._scale(start.point.f) / LEAST_SCALE
             origin = Point(search.x0, height + fall, g, self._slope)
-        run = self._start_run(Past(start.point.x, matrix, origin, kinked=kinked))
-        steps = minimize_penalized(search, run, penalty, start, self._size, rough)
-        return search.stage(penalty.name, steps)
+        run = self._start_run(Past(WarmStart(start.point.x, matrix), origin, kinked))
+        search.begin_stage(penalty.name)
+        found = yield from minimize_penalized(search, run, penalty, start, self._size, rough)
+        # Without Jacobians, a wrong gradient is the fault of our own differences.
+        is_users_fault = found.reason is Reason.WRONG_GRADIENT and self.system.has_jacobians
+        if is_users_fault or (found.reason is Reason.UNBOUNDED and found.end is not End.RAN_OFF):
+            raise Stop(found.reason)
+        return found
 
     def _gap(self, found: Round) -> Steps[float]:
         """How far the best feasible f lies above the round's minimum, as a share of f's scale."""
@@ -171,15 +172,7 @@ class Driver:
             y += more * system.gradient(point.x, along * (found.weights != 0))
         return LimitedInverse(matrix.sk, yk, matrix.initial / _GROWTH)
 
-    def _is_fatal(self, found: Round) -> bool:
-        if found.reason is Reason.WRONG_GRADIENT:
-            return self.system.has_jacobians  # or else our own differences are at fault
-        return found.reason is Reason.UNBOUNDED
-
-    def _verdict(self, found: Round) -> Reason:
-        """A round's certificate is of f plus a penalty, and so is not passed on."""
-        if found.reason is Reason.WRONG_GRADIENT:
-            return Reason.BREAKDOWN
-        if found.reason.status:
-            return found.reason
-        return Reason.STALLED if self.search.is_feasible else Reason.INFEASIBLE
+    def _conclude(self, found: Round) -> None:
+        """The round's minimum agrees with f at a feasible point, if it was a minimum."""
+        fault = found.reason if found.reason is Reason.NOT_FINITE else None
+        self.search.conclusion = Evidence(penalty_agrees=found.reason.status == 0, fault=fault)

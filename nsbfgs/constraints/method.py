@@ -3,16 +3,16 @@
 from typing import Any
 
 from nsbfgs.base.box import Box
-from nsbfgs.base.point import Steps, Vector
-from nsbfgs.base.result import Reason
+from nsbfgs.base.point import Vector
 from nsbfgs.constraints.driver import Driver
 from nsbfgs.constraints.forms import Block
 from nsbfgs.constraints.search import ConstrainedSearch
 from nsbfgs.constraints.system import System
+from nsbfgs.engine.method import Method
 from nsbfgs.engine.options import RunOptions
 from nsbfgs.engine.past import Past
 from nsbfgs.engine.run import Run
-from nsbfgs.engine.search import Method, Search
+from nsbfgs.engine.search import Search
 
 #: The options that the outer run honours, as a round must have them.
 LEFT_TO_THE_DRIVER: dict[str, Any] = {
@@ -21,9 +21,16 @@ LEFT_TO_THE_DRIVER: dict[str, Any] = {
 }
 
 
-def constrained(
-    inner: Method, inner_options: RunOptions, options: RunOptions, blocks: list[Block], jac: Any
-) -> Method:
+def constrained_run(
+    inner: Method,
+    inner_options: RunOptions,
+    options: RunOptions,
+    blocks: list[Block],
+    x0: Vector,
+    box: Box,
+    jac: Any,
+    callback: Any,
+) -> Run:
     for name, given in (
         ("checkpoint", options.checkpoint is not None),
         ("workers", options.workers not in (None, 1)),
@@ -32,16 +39,12 @@ def constrained(
         if given:
             raise ValueError(f"{name} cannot be used with constraints")
 
-    def state(method: Method, _: RunOptions, x0: Vector, box: Box, exact: bool) -> Search:
-        search = ConstrainedSearch(method, options, x0, box, exact)
-        search.constrain(System(blocks, x0, box, options.ctol))
-        return search
+    def start_round(past: Past) -> Run:
+        search = Search(inner_options, x0, box, jac is True)
+        search.continue_from(past)
+        return Run(inner, inner_options, search, jac)
 
-    def iterate(search: Search) -> Steps[Reason]:
-        def start_run(past: Past) -> Run:
-            return Run(inner, inner_options, search.x0, search.box, jac, None, past)
-
-        assert isinstance(search, ConstrainedSearch)
-        return Driver(search, start_run).solve()
-
-    return Method(inner.name, iterate, lambda: None, state=state)
+    outer = ConstrainedSearch(options, x0, box, jac is True, System(blocks, x0, box, options.ctol))
+    return Run(
+        Method(inner.name, lambda _: Driver(outer, start_round)), options, outer, jac, callback
+    )

@@ -13,6 +13,7 @@ from nsbfgs.constraints.search import ConstrainedSearch, Evaluation
 from nsbfgs.engine.past import Past
 from nsbfgs.engine.run import Run
 from nsbfgs.engine.search import Search
+from nsbfgs.engine.verdict import verdict
 
 Penalty: TypeAlias = AugmentedLagrangian | ExactPenalty
 StartRun: TypeAlias = Callable[[Past], Run]
@@ -66,26 +67,26 @@ def minimize_penalized(
         g = None
         if search.exact_gradient and math.isfinite(point.f + extra):
             g = point.g + system.gradient(point.x, weights)
-        nit, least = inner.nit, inner.best.f
+        nit, least = inner.budget.nit, inner.best.f
         run.tell(point.f + extra, g)
-        if inner.best.f < least or (inner.nit > nit and point.f + extra == least):
+        if inner.best.f < least or (inner.budget.nit > nit and point.f + extra == least):
             lowest = found
             if system.violation(values) > max(limit, _ALONG * norm(point.x)):
                 end = End.RAN_OFF
-        for _ in range(inner.nit - nit):
+        for _ in range(inner.budget.nit - nit):
             search.count_iteration(lowest.point)
-        if rough and inner.nit > nit and isinstance(penalty, AugmentedLagrangian):
+        if rough and inner.budget.nit > nit and isinstance(penalty, AugmentedLagrangian):
             end = end or _early_end(inner, norm(penalty(lowest.values)[1] - penalty.multipliers))
     landscape, least = inner.landscape, inner.best.f
     return Round(
         end=end or End.FINISHED,
-        reason=run._reason,
+        reason=verdict(inner.evidence(), run._stop).reason,
         lowest=lowest,
         least=least,
         weights=penalty(lowest.values)[1],
         noise=landscape.noise_at(least) + landscape.blur,
         kinked=landscape.kinked,
-        matrix=None if landscape.kinked else inner.operator(),
+        matrix=None if landscape.kinked or inner.model is None else inner.model.inverse(),
     )
 
 
@@ -94,5 +95,5 @@ def _early_end(inner: Search, change: float) -> End | None:
     if best.has_gradient and norm(inner.box.free_part(best.x, best.g)) < _ROUGH * change:
         return End.SMALL_GRADIENT
     gradients = min(_KINKED_GRADIENTS + _PER_VARIABLE * inner.box.size, _MOST_GRADIENTS)
-    spent = inner.landscape.kinked and inner.nfev >= gradients * inner.gradient_cost
+    spent = inner.landscape.kinked and inner.budget.gradients >= gradients
     return End.OUT_OF_CALLS if spent else None

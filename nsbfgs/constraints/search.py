@@ -3,10 +3,13 @@
 import math
 from typing import NamedTuple
 
+from nsbfgs.base.box import Box
 from nsbfgs.base.point import Point, Steps, ValueOnly, Vector
-from nsbfgs.base.result import Reason, Result
+from nsbfgs.base.result import Result
 from nsbfgs.constraints.system import System
+from nsbfgs.engine.options import RunOptions
 from nsbfgs.engine.search import Search
+from nsbfgs.engine.verdict import Evidence
 
 
 class Evaluation(NamedTuple):
@@ -19,20 +22,23 @@ class Evaluation(NamedTuple):
 class ConstrainedSearch(Search):
     """`best` is the lowest feasible point, or until there is one, the least infeasible."""
 
-    system: System
     multipliers: Vector | None = None
+    conclusion = Evidence()
     #: The lowest point at which the constraints hold, however loose ctol is.
     anchor: Point | None = None
     _best_values: Vector | None = None
     _rank = (True, math.inf, math.inf)
     _latest: Evaluation | None = None
 
-    def constrain(self, system: System) -> None:
+    def __init__(
+        self, options: RunOptions, x0: Vector, box: Box, exact_gradient: bool, system: System
+    ) -> None:
+        super().__init__(options, x0, box, exact_gradient)
         self.system, self.is_feasible = system, False
 
     def record(self, point: Point, gradients: int) -> None:
-        self.nfev += 1
-        self.njev += gradients
+        self.budget.nfev += 1
+        self.budget.njev += gradients
         values = self.system.values(point.x)
         feasible = self.system.is_feasible(point.x, values)
         rank = not feasible, 0.0 if feasible else self.system.violation(values), point.f
@@ -66,10 +72,14 @@ class ConstrainedSearch(Search):
     def remember(self, known: Evaluation) -> None:
         self._latest = known
 
+    def evidence(self) -> Evidence:
+        """That of a round is of f plus a penalty, so only the driver's conclusion is passed on."""
+        if self.is_feasible or self._best_values is None:
+            return self.conclusion
+        return Evidence(violation=self.system.worst(self._best_values))
+
     def finish(self, result: Result) -> None:
         values = self.system.values(result.x) if self._best_values is None else self._best_values
         result.maxcv = self.system.maxcv(values)
         if self.multipliers is not None and self.is_feasible:
             result.multipliers = self.system.in_users_terms(self.multipliers)
-        if result.reason is Reason.INFEASIBLE:
-            result.message += f" The worst is {self.system.worst(values)}."

@@ -8,14 +8,15 @@ import numpy as np
 from nsbfgs.base.box import Box
 from nsbfgs.base.point import Vector
 from nsbfgs.constraints.forms import Block
+from nsbfgs.engine.landscape import Landscape
 
 #: The relative step of a central difference. It is short, since a constraint may have kinks.
 _STEP = 1e-7
-#: A row's slope is also taken this share of the size of x away, in case it vanishes at x0.
+#: A row's slope is also taken this fraction of the size of x away, in case it vanishes at x0.
 _NEARBY = 0.1
 #: The random directions that give the slopes of rows which have no Jacobian.
 _DIRECTIONS = 4
-#: By default a point is feasible if it is within this share of the size of x of each constraint.
+#: By default a point is feasible if it is within this fraction of the size of x of each constraint.
 _FEASIBLE = 1e-10
 #: A steep row is also held to this in its own units, as far as the rounding of x allows.
 _USUAL_CTOL, _ROUNDING = 1e-6, 1e-13
@@ -67,14 +68,30 @@ class System:
     def maxcv(self, values: Vector) -> float:
         return float((abs(self.excess(values)) * self.slopes).max(initial=0))
 
-    def tolerance(self, x: Vector) -> Vector:
-        """The violation of each row at x that is too small for f to profit from."""
-        size = max(float(abs(x).max()), self._size / 1000)
-        ctol = min(_USUAL_CTOL, math.inf if self._ctol is None else self._ctol)
-        return (ctol / self.slopes).clip(_ROUNDING * size, _FEASIBLE * size)
+    def holds(self, x: Vector, values: Vector, margin: float = 1.0) -> bool:
+        """Whether no row is violated by more than 1 / margin of what is allowed at x.
 
-    def holds(self, x: Vector, values: Vector) -> bool:
-        return bool((abs(self.excess(values)) <= self.tolerance(x)).all())
+        That is too little for f to profit from, and at most ctol in the user's units. Only the
+        rounding of the row at x itself can excuse more.
+        """
+        excess, size = (
+            margin * abs(self.excess(values)),
+            max(float(abs(x).max()), self._size / 1000),
+        )
+        if not (excess <= _FEASIBLE * size).all():
+            return False
+        allowed = min(_USUAL_CTOL, math.inf if self._ctol is None else self._ctol) / self.slopes
+        return bool(
+            (excess <= allowed).all() or (excess <= allowed + self._rounding(x, values)).all()
+        )
+
+    def _rounding(self, x: Vector, values: Vector) -> Vector:
+        """Some hundred times eps (|J| |x| + |c|), from the changes that small relative moves cause."""
+        landscape, change = Landscape(x, self._box, 0), np.zeros(values.size)
+        for _ in range(_DIRECTIONS):
+            nearby = self._box.reflect(x, landscape.random_step(abs(x), _ROUNDING))
+            change = np.fmax(change, abs(self.values(nearby) - values))
+        return np.nan_to_num(change, posinf=0) + _ROUNDING * abs(values)
 
     def is_feasible(self, x: Vector, values: Vector) -> bool:
         """By the user's ctol, if there is one."""
@@ -119,10 +136,10 @@ class System:
         return gradient
 
     def _slopes_of(self, block: Block, x0: Vector, values: Vector) -> Vector:
-        random, squares = np.random.default_rng(0), []
+        landscape, squares = Landscape(x0, self._box, 0), []
+        lengths = np.minimum(landscape.sizes(x0), self._size)
         for _ in range(_DIRECTIONS if block.jac is None else 1):
-            step = _NEARBY * self._size * random.choice((-1, 1), x0.size)
-            nearby = self._box.reflect(x0, step * random.uniform(0.5, 1, x0.size))
+            nearby = self._box.reflect(x0, landscape.random_step(lengths, _NEARBY))
             if block.jac is None:
                 length = math.sqrt(np.mean((nearby - x0) ** 2)) or 1.0
                 squares.append(((block.values(nearby) - values) / length) ** 2)

@@ -10,6 +10,7 @@ from nsbfgs._native import core
 from nsbfgs.base.box import Box
 from nsbfgs.base.point import EPSILON, Point, Vector, dot, norm
 from nsbfgs.base.result import Certificate
+from nsbfgs.base.state import stored
 from nsbfgs.descent.stopping import StoppingRule
 from nsbfgs.engine.cuts import Plane
 from nsbfgs.engine.search import Search
@@ -17,15 +18,15 @@ from nsbfgs.engine.search import Search
 # The most that the default radius (unless x is too large to resolve it) and gtol can be.
 LARGEST_RADIUS = 1e-4
 LARGEST_GTOL = 1e-5
-#: Over the default radius f changes by this share of its scale, so that is what a certificate
+#: Over the default radius f changes by this fraction of its scale, so that is what a certificate
 #: leaves open. The radius is still at least this many roundings of x.
 HARMLESS_CHANGE, _ROUNDINGS = 1e-9, 64
-#: The default gtol, kept up over the whole way from the start, changes f by this share.
-_HARMLESS_SLOPE = 1e-6
-#: A linearization may miss by this share of f's scale: several times the harmless change.
+#: A linearization may miss by this fraction of f's scale: several times the harmless change.
 _AGREEMENT = 1e-8
 #: The most gradients by default, as in the paper, and the most numbers that they may hold.
 _MOST_GRADIENTS, _MOST_NUMBERS = 100, 200_000
+#: A probe is rare, and so may hold more.
+_MOST_PROBED = 2_000_000
 
 
 def shortest_in_hull(gradients: Sequence[Vector], x: Vector, box: Box) -> tuple[Vector, Vector]:
@@ -35,6 +36,7 @@ def shortest_in_hull(gradients: Sequence[Vector], x: Vector, box: Box) -> tuple[
     return weights, box.free_part(x, np.einsum("j,ji", weights, stacked))
 
 
+@stored
 class HullTest:
     """Keeps the last iterates that lie close together, and looks for 0 among their gradients.
 
@@ -43,14 +45,13 @@ class HullTest:
     """
 
     def __init__(self, search: Search, rule: StoppingRule, points: Sequence[Point] = ()) -> None:
-        n = search.box.size
+        """Without `points`, it serves a probe."""
+        n, numbers = search.box.size, _MOST_NUMBERS if points else _MOST_PROBED
         self.search, self.rule = search, rule
-        self.capacity = rule.ngrad or min(
-            _MOST_GRADIENTS, 2 * n, n + 10, max(4, _MOST_NUMBERS // n)
-        )
+        self.capacity = rule.ngrad or min(_MOST_GRADIENTS, 2 * n, n + 10, max(4, numbers // n))
         self.points: deque[Point] = deque(points, maxlen=self.capacity)
         self._largest_radius = LARGEST_RADIUS if rule.radius is None else rule.radius
-        self._tests_alone = bool(rule.gtol) and not rule.scipy
+        self._tests_alone = bool(rule.gtol) and not rule.absolute_gtol
         self._wait = 0
 
     def radius(self, point: Point) -> float:
@@ -62,48 +63,39 @@ class HullTest:
         harmless = HARMLESS_CHANGE * self.search.landscape.scale_of(point.f) / point.g_norm
         return max(min(LARGEST_RADIUS, harmless), _ROUNDINGS * EPSILON * norm(point.x))
 
-    def negligible_slope(self, point: Point) -> float:
-        """A slope that, kept up over the whole way from the start, would hardly change f."""
-        travelled = norm(point.x - self.search.landscape.origin.x)
-        return (
-            _HARMLESS_SLOPE * self.search.landscape.scale_of(point.f) / travelled
-            if travelled > 0
-            else 0.0
-        )
-
     def gtol(self, point: Point) -> float:
         if self.rule.gtol is not None:
             return self.rule.gtol
-        return min(LARGEST_GTOL, self.negligible_slope(point))
+        return min(LARGEST_GTOL, self.search.landscape.negligible_slope(point))
 
-    def passes(self, point: Point, step_length: float) -> bool:
+    def test_iterate(self, point: Point, step_length: float) -> bool:
         """Add an iterate, reached by a step of this length, and test it."""
         if step_length > self._largest_radius or step_length > self.radius(point):
             self.points.clear()
             self.points.append(point)
             self._wait = 0
-            return self._tests_alone and self.alone_passes(point)
+            return self._tests_alone and self.test_alone(point)
         self.points.append(point)
-        if self.alone_passes(point):
+        if self.test_alone(point):
             return True
-        # A large program is solved only once its columns have changed by a fair share.
+        # A large program is solved only once its columns have changed by a quarter.
         self._wait -= 1
         if self._wait > 0:
             return False
         self._wait = len(self.points) // 4
-        return self.examine(point, self.points)[0]
+        return self.test(point, self.points)[0]
 
-    def alone_passes(self, point: Point) -> bool:
+    def test_alone(self, point: Point) -> bool:
         slope = core.projected_norms(point.x, point.g, self.search.box.packed)[0]
         ceiling = LARGEST_GTOL if self.rule.gtol is None else self.rule.gtol
-        return slope <= ceiling and self.examine(point, [point])[0]
+        return slope <= ceiling and self.test(point, [point])[0]
 
-    def examine(
+    def test(
         self, point: Point, candidates: Sequence[Point], probing: bool = False
     ) -> tuple[bool, Vector]:
         """Whether the candidates near this point pass, and the shortest vector in their hull.
 
-        A pass certifies the run only if it is centred on the best point.
+        A pass that is centred on the best point is noted as its certificate.
         """
         search = self.search
         radius = self.radius(point)
@@ -124,11 +116,12 @@ class HullTest:
             search.cuts.offer(Plane.through([each for each, _ in near], weights), search.best)
         if passed and at_best:
             points = np.array([each.x for each, _ in near])
-            search.certify(Certificate(points, weights, max(far for _, far in near), length))
+            certificate = Certificate(points, weights, max(far for _, far in near), length)
+            search.findings.certify(search.best, certificate)
         return passed, shortest
 
     def _agrees(self, other: Point, point: Point) -> bool:
-        """Whether the linearization at `other` gives f at `point`. Beyond a wall it does not.
+        """Whether the linearization at `other` gives f at `point`. Beyond a jump it does not.
 
         Nor does it across a variable that is far smaller than the radius.
         """

@@ -3,11 +3,12 @@
 import math
 
 from nsbfgs.base.point import Point, Steps, dot, norm
+from nsbfgs.base.state import stored
 from nsbfgs.descent.noise import measure_noise
 from nsbfgs.engine.search import Search
 
-#: How far g at a midpoint may lie from the mean of the ends, as a share of their difference, if f
-#: is smooth there. One kink gives 1/2, and so do many in different directions.
+#: How far g at a midpoint may lie from the mean of the ends, as a fraction of their difference, if
+#: f is smooth there. One kink gives 1/2, and so do many in different directions.
 _SMOOTH_DEVIATION = 0.1
 #: Each bisection halves the deviation that curvature causes, so this many bring it under that.
 _BISECTIONS = 5
@@ -22,7 +23,7 @@ _RECENT = 10
 def find_kink(search: Search, one: Point, other: Point) -> Steps[bool]:
     """Bisect a step, keeping the half over which g changes more, until g is linear along it."""
     landscape = search.landscape
-    scale = 1.0 if landscape.sizes is None else landscape.sizes
+    scale = 1.0 if landscape.scaling is None else landscape.scaling
     effect, explained = abs(dot(other.g - one.g, other.x - one.x)), search.exact_gradient
     for _ in range(_BISECTIONS):
         if effect <= _OVER_NOISE * landscape.noise_at(one.f):
@@ -50,6 +51,7 @@ def slopes_explain(change: float, leaving: float, arriving: float, noise: float 
     return abs(change - (leaving + arriving) / 2) <= slack
 
 
+@stored
 class KinkWatch:
     """Says which steps are worth bisecting. It costs a smooth run a call or two in all."""
 

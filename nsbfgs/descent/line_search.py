@@ -5,24 +5,22 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from nsbfgs._native import core
-from nsbfgs.base.point import EPSILON, IfLower, Point, Steps, Vector, dot
-from nsbfgs.base.result import Reason
-from nsbfgs.engine.search import Search, Stop
+from nsbfgs.base.point import EPSILON, IfLower, Point, Steps, Vector
+from nsbfgs.base.state import stored
+from nsbfgs.descent.runaway import RUNAWAY, has_run_off, stop_if_unbounded
+from nsbfgs.engine.search import Search
 
 #: Beyond this factor from the first trial the direction has the wrong scale, so the search hurries.
 _REACH = 2.0**10
 #: The most by which a trial then differs from the last.
 _LARGEST_FACTOR = 2.0**24
-#: A descent that goes this many times further than its start suggests has run off.
-RUNAWAY = 1e60
-#: There, f is unbounded if each factor e in x still lowers it by this share of its whole fall.
-_STILL_FALLING = 1e-3
 #: The trapezoid rule can be judged once s'y is this many roundings of f.
 _VISIBLE_CURVATURE = 500
 #: A search that fails, and gains no more than this many roundings of f, has found nothing.
 _CREEP = 10
 
 
+@stored
 class Wolfe(NamedTuple):
     """The constants of the two conditions, and the most trials."""
 
@@ -43,8 +41,8 @@ class Step:
     #: The error of the trapezoid rule over s'y: 0 on a quadratic, and up to 1/2 across a kink.
     #: None if the rounding of f would hide it.
     kink: float | None
-    #: The fall of f, less its noise, if the step reached the floor of a smooth valley.
-    fall: float | None = None
+    #: The decrease of f, less its noise, if the step reached the floor of a smooth valley.
+    decrease: float | None = None
 
     @staticmethod
     def of(
@@ -71,17 +69,18 @@ def weak_wolfe(
 
     If no trial meets both conditions, the longest that met Armijo's is returned, or None.
     """
-    box, threads, resolution = search.box.packed, search.threads, search.landscape.resolution
+    box, threads, resolution = search.box.packed, search.box.threads, search.landscape.resolution
     (c1, c2, trials), blur = wolfe, search.landscape.blur
     short, long, found = 0.0, math.inf, None
     for _ in range(trials):
         x, change = core.trial_point(start.x, direction, t, box, threads)
         request = x if search.exact_gradient else IfLower(x, start.f + blur)
+        trial = (yield request) if 0 < change < math.inf else Point(x, math.inf)
         if change == 0:
             if long < math.inf and short > 0:
                 break
             too_long = False
-        elif not change < math.inf or (trial := (yield request)).f == math.inf:
+        elif trial.f == math.inf:
             too_long = True
         else:
             g = trial.g if trial.g.size else start.g
@@ -98,6 +97,7 @@ def weak_wolfe(
                 break
             if not too_long:
                 if (change > RUNAWAY or trial.f < -RUNAWAY) and has_run_off(search, trial):
+                    stop_if_unbounded(search, trial)
                     break
                 found = Step.of(start, trial, t, length, gs, sy, search)
                 if t * slope >= c2 * min(gs, 0.0):
@@ -120,19 +120,3 @@ def _next_trial(short: float, long: float, reach: float) -> float:
     if short == 0:
         return long / min(max(2.0, 1 / (long * reach or 1e-300)), _LARGEST_FACTOR)
     return math.sqrt(short) * math.sqrt(long) if long > 4 * short else (short + long) / 2
-
-
-def has_run_off(search: Search, point: Point) -> bool:
-    """Whether x is on a plateau at infinity. If f is still falling there, the run ends."""
-    origin = search.landscape.origin
-    if dot(point.x, point.x) < RUNAWAY and point.f > -RUNAWAY:
-        return False
-    far = abs(point.x).max() > RUNAWAY * max(1.0, float(abs(origin.x).max()))
-    deep = point.f < -min(1e300, RUNAWAY**3 * max(1.0, abs(origin.f), origin.g_norm))
-    if point.g.size:
-        falling = dot(abs(point.g), abs(point.x - origin.x)) > _STILL_FALLING * (origin.f - point.f)
-    else:
-        falling = origin.f - point.f > 1e3 * abs(origin.f)
-    if deep or (far and falling):
-        raise Stop(Reason.UNBOUNDED)
-    return bool(far)

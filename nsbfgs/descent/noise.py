@@ -11,7 +11,7 @@ from nsbfgs.engine.search import Search
 
 #: The values in a table, and the order of their differences. That order removes a smooth f.
 _VALUES, _ORDER = 6, 3
-#: The first spacing, as a share of the sizes. Single precision still resolves a thirtieth of it.
+#: The first spacing, as a fraction of the sizes. Single precision still resolves a thirtieth of it.
 _SPACING = 1e-4
 #: Between two tables the spacing changes by this factor. So does the effect of a kink.
 _ZOOM = 30
@@ -23,8 +23,8 @@ _MOST_TABLES = 4
 def measure_noise(search: Search) -> Steps[None]:
     """At the best point, unless that has been done for about this f."""
     best, landscape = search.best, search.landscape
-    if not landscape.noise_is_known(best.f):
-        direction = search.sizes() * search.random.choice((-1, 1), best.x.size)
+    if search.recovers and not landscape.noise_is_known(best.f):
+        direction = landscape.random_step(landscape.sizes(best.x))
         level = yield from noise_along(best, direction, search.box, search.value_at)
         landscape.note_noise(level, best.f)
 

@@ -12,9 +12,9 @@ from nsbfgs.engine.search import Search
 
 #: Sizes within this factor of each other are left to the methods, which learn as much.
 _SPREAD = 300
-#: This share of the variables at each end is left out of a spread, since chance puts them there.
+#: This fraction of the variables at each end is left out of a spread, since chance puts them there.
 _TAIL = 0.05
-#: A probe moves each variable by this share of its size.
+#: A probe moves each variable by this fraction of its size.
 _PROBE = 1e-3
 #: A size is corrected by this power of its effect's error. Slopes need 1 and curvature 1/2.
 _DAMPING = 0.7
@@ -23,7 +23,7 @@ _MOST_CHANGE = 1e4
 #: The probes end when every size changes by less than this factor.
 _CLOSE_ENOUGH = 5
 _MOST_PROBES, _MOST_RESCALINGS = 8, 3
-#: A variable has converged, whatever its unit, once its slope is this share of its first.
+#: A variable has converged, whatever its unit, once its slope is this fraction of its first.
 _CONVERGED = 1e-3
 #: From this many random probes, rows of equal length still seem to differ fivefold.
 _ROW_PROBES, _ROW_SPREAD = 3, 15
@@ -49,17 +49,18 @@ def has_idle_variables(search: Search, point: Point) -> Steps[bool]:
     suspects = abs(slopes) > _CONVERGED * abs(search.landscape.origin.g)
     if not suspects.any():
         return False
-    probe = yield search.box.project(point.x - _PROBE * search.sizes() * np.sign(slopes) * suspects)
+    sizes = np.minimum(search.landscape.sizes(point.x), search.box.half_widths)
+    probe = yield search.box.project(point.x - _PROBE * sizes * np.sign(slopes) * suspects)
     unmoved = abs(probe.g - point.g) < abs(slopes) / 2 if probe.f < math.inf else False
     return bool((suspects & unmoved).any())
 
 
 def curvatures_differ(search: Search, point: Point) -> Steps[bool]:
     """Whether a diagonal would help: the rows of the Hessian differ much in length."""
-    length = _PROBE * (float(abs(point.x - search.x0).mean()) or 1.0)
-    rows = np.zeros(point.x.size)
+    landscape, rows = search.landscape, np.zeros(point.x.size)
+    lengths = np.full(rows.size, landscape.travelled(point.x).mean())
     for _ in range(_ROW_PROBES):
-        probe = yield search.box.reflect(point.x, length * search.random.choice((-1, 1), rows.size))
+        probe = yield search.box.reflect(point.x, landscape.random_step(lengths, _PROBE))
         if probe.f < math.inf:
             rows = np.hypot(rows, probe.g - point.g)
     return spread(rows) > _ROW_SPREAD
@@ -68,16 +69,15 @@ def curvatures_differ(search: Search, point: Point) -> Steps[bool]:
 def rescale(search: Search, point: Point) -> Steps[bool]:
     """Equilibrate the variables, and tell whether the run should go on with new sizes."""
     box, landscape = search.box, search.landscape
-    if landscape.rescalings >= _MOST_RESCALINGS or box.size == 1 or not search.recovers:
+    if landscape.rescalings >= _MOST_RESCALINGS or box.size == 1:
         return False
-    widths, target = box.upper / 2 - box.lower / 2, 0.0
+    widths, target = box.half_widths, 0.0
     guess = np.maximum(abs(point.x), abs(point.x - search.x0))
     sizes = np.minimum(np.where(guess > 0, guess, float(guess.max()) or 1.0), widths)
-    if landscape.sizes is not None:
-        sizes = landscape.sizes
+    if landscape.scaling is not None:
+        sizes = landscape.scaling
     for _ in range(_MOST_PROBES):
-        step = _PROBE * sizes * search.random.choice((-1, 1), box.size)
-        probe = yield box.reflect(point.x, step)
+        probe = yield box.reflect(point.x, landscape.random_step(sizes, _PROBE))
         if probe.f == math.inf:
             sizes, target = sizes / 100, target / 100
             continue
@@ -93,8 +93,8 @@ def rescale(search: Search, point: Point) -> Steps[bool]:
             break
     else:
         return False
-    known = 1.0 if landscape.sizes is None else landscape.sizes
+    known = 1.0 if landscape.scaling is None else landscape.scaling
     if not spread(np.where(felt, sizes / known, 0)) > _SPREAD or spread(sizes) > 1e100:
         return False
-    landscape.note_sizes(np.where(sizes > 0, sizes, sizes.max()))
+    landscape.note_scaling(np.where(sizes > 0, sizes, sizes.max()))
     return True

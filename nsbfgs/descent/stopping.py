@@ -1,85 +1,82 @@
 """When a descent ends, and what it then hands back."""
 
-import math
 from dataclasses import dataclass
 from enum import Enum, auto
 from typing import NamedTuple
 
-from nsbfgs.base.operators import InverseHessian
 from nsbfgs.base.point import Point
+from nsbfgs.base.state import stored
+
+#: A window grows to this fraction of the steps, since progress comes in ever rarer bursts.
+_WINDOW_GROWTH = 0.1
 
 
-class SciPyTest(NamedTuple):
-    """L-BFGS-B's tests on one step's fall, and on the largest projected slope."""
-
-    ftol: float
-    gtol: float
-    ftol_given: bool
-    gtol_given: bool
-
-
+@stored
 @dataclass(frozen=True)
 class StoppingRule:
-    """The user's tolerances, and what a method or a hybrid adds to them."""
+    """The user's tolerances, and what a method adds to them."""
 
     ftol: float
     gtol: float | None = None
     radius: float | None = None
     ngrad: int | None = None
-    #: The fewest iterations over which the fall of f is judged among kinks, where it is uneven.
+    #: The fewest steps over which the decrease of f is judged among kinks, where it is uneven.
     window: int = 30
-    #: Whether a single small fall ends a smooth descent.
+    #: Whether a single small decrease ends a smooth descent.
     one_step: bool = False
-    #: The call at which the descent is cut short, if it is meeting kinks.
-    last_call: float = math.inf
-    #: Whether the method bisects its suspect steps, so that f is smooth until it finds a kink.
-    bisects: bool = False
-    scipy: SciPyTest | None = None
+    #: A decrease, as a fraction of max(|f|, 1), and a slope, that the user does not care about.
+    absolute_ftol: float = 0.0
+    absolute_gtol: float = 0.0
 
 
-class Start(NamedTuple):
-    point: Point
-    #: How many descents came before.
-    attempt: int = 0
-    #: The first step of a restart, as a share of the way back to the best point.
-    stride: float = 1.0
-    #: The matrix that an earlier run had reached here.
-    matrix: InverseHessian | None = None
+@stored
+class StallWindow:
+    """The stretch of steps over which the decrease of f is judged."""
 
-    def given_matrix(
-        self, hess_inv0: float | InverseHessian | None
-    ) -> float | InverseHessian | None:
-        """That matrix, or for a first descent the user's."""
-        return self.matrix or (None if self.attempt else hess_inv0)
+    def __init__(self, least_steps: int, f: float) -> None:
+        self._least_steps, self._first_step, self._first_f = least_steps, 0, f
+
+    def steps_left(self, steps: int) -> int:
+        return self._first_step + max(self._least_steps, int(_WINDOW_GROWTH * steps)) - steps
+
+    def close(self, steps: int, f: float) -> tuple[float, int]:
+        """The decrease over the window, and its length. The next window begins here."""
+        decrease, length = self._first_f - f, steps - self._first_step
+        self._first_step, self._first_f = steps, f
+        return decrease, length
 
 
+@stored
 class Ending(Enum):
+    """Why a descent hands control back to the schedule."""
+
+    #: It can go on, but this is a good moment to judge it.
+    PAUSED = auto()
     #: The hull test passed.
     STATIONARY = auto()
     #: The last steps reached the floor of a smooth valley, and gained next to nothing.
     CONVERGED = auto()
     #: f ceased to fall, over steps that met no kink.
     SETTLED = auto()
-    #: f ceased to fall among kinks, or the descent fell too far behind the best point.
+    #: A cycle of momentum that was warm enough to move gained nothing.
+    COOLED = auto()
+    #: The stopping test of the method's paper passed. It often does so short of the minimum.
+    PUBLISHED_TEST = auto()
+    #: f ceased to fall among kinks, or no step was found. That says nothing of the point.
     STALLED = auto()
-    #: The method found no direction, or no step along it.
-    NO_STEP = auto()
-    #: The rule's last call came.
-    CUT_SHORT = auto()
-    #: The method has tried all that a restart could.
-    EXHAUSTED = auto()
-    #: The noise in f or the sizes of the variables were found, and the matrix is outdated.
-    INFORMED = auto()
+    #: Noise was found in f, which spoils the differences that the matrix was built from.
+    OUTDATED = auto()
 
 
+@stored
 class Outcome(NamedTuple):
     end: Point
     ending: Ending
     steps: int
     rule: StoppingRule
     #: Whether the last steps met no kink.
-    smooth: bool = False
+    smooth: bool
     #: Whether f changed in a way that no convex function with these gradients could.
-    doubtful: bool = False
+    doubtful: bool
     #: The last iterates that lie close together.
-    neighbours: tuple[Point, ...] = ()
+    neighbours: tuple[Point, ...]

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from nsbfgs.base.box import Box
 from nsbfgs.base.point import Point, Vector, dot
 from nsbfgs.base.result import Cut
+from nsbfgs.base.state import stored
 
 #: How far a plane may lie above f, as a share of the terms compared, and be put down to rounding.
 _ROUNDING = 1e-10
@@ -17,6 +18,7 @@ _ROUNDING = 1e-10
 _SHARES = 0.0, 0.03, 0.1, 0.3, 0.5, 0.7, 0.9, 0.97, 1.0
 
 
+@stored
 class Plane(NamedTuple):
     """y -> constant + slope'y, the weighted mean of the linearizations at these calls."""
 
@@ -47,12 +49,13 @@ class Plane(NamedTuple):
         )
 
 
+@stored
 class Cuts:
     """Keeps the plane that proves the most, until f shows that it is not convex."""
 
     def __init__(self, box: Box, x0: Vector) -> None:
         self._box, self._x0 = box, x0
-        self._plane: Plane | None = None
+        self.plane: Plane | None = None
         self._witness = Point(x0, math.inf)
         self.may_be_convex = True
 
@@ -64,15 +67,15 @@ class Cuts:
         """Along a step s, the change of a convex f lies between the values of g's at its ends."""
         excess = max(leaving - (next_f - f), (next_f - f) - arriving)
         if excess > _ROUNDING * (abs(f) + abs(next_f) + abs(self._witness.f)):
-            self.may_be_convex, self._plane = False, None
+            self.may_be_convex, self.plane = False, None
 
     def offer(self, plane: Plane, best: Point) -> None:
         """Keep the mixture of this plane and the last that is highest where the minimum may be."""
         if self.may_be_convex and (plane.lies_above(best) or plane.lies_above(self._witness)):
-            self.may_be_convex, self._plane = False, None
+            self.may_be_convex, self.plane = False, None
         if not (self.may_be_convex and math.isfinite(plane.at(best.x))):
             return
-        old = self._plane or plane
+        old = self.plane or plane
         # In place of a missing bound, go as far again as the run has come.
         reach = float(abs(best.x - self._x0).max())
         down = np.where(np.isfinite(self._box.lower), self._box.lower - best.x, -reach)
@@ -85,14 +88,14 @@ class Cuts:
             return height + dot(slope, np.where(slope > 0, down, up))
 
         share = 1.0 if old is plane else max(_SHARES, key=least)
-        self._plane = old if share == 0 else plane if share == 1 else old.mixed_with(plane, share)
+        self.plane = old if share == 0 else plane if share == 1 else old.mixed_with(plane, share)
 
     def at(self, best: Point) -> Cut | None:
         """The plane as a user reads it. If none was offered, the best point's linearization."""
-        if not (self.may_be_convex and (self._plane or best.has_gradient)):
+        if not (self.may_be_convex and (self.plane or best.has_gradient)):
             return None
         with np.errstate(all="ignore"):
-            plane = self._plane or Plane.through([best], np.ones(1))
+            plane = self.plane or Plane.through([best], np.ones(1))
             if plane.lies_above(best) or plane.lies_above(self._witness):
                 return None
             height, slope = min(plane.at(best.x), best.f), plane.slope

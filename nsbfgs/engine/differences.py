@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from nsbfgs.base.point import IfLower, Point, Steps, T, ValueOnly, Vector, norm
+from nsbfgs.base.state import stored
+from nsbfgs.engine.options import RunOptions
 from nsbfgs.engine.search import Search
 
 SCHEMES = "2-point", "3-point", "cs"
@@ -28,24 +30,28 @@ _KINK_EXPONENT, _OFFSET = 0.68, 50
 _WIDER = 1e-3, 3e-2, 1.0
 
 
+@stored
 class Differences:
     """Stands between a method and the run loop, and turns each request for g into values of f.
 
     Every probe thus counts against the budget and may become the best point.
     """
 
-    def __init__(self, search: Search, scheme: str, absolute: Any, relative: Any) -> None:
-        box = search.box
+    _derived = ("due",)
+    #: The probes that are due, from the one last yielded on; None between gradients.
+    due: Iterator[Vector] | None = None
+
+    def __init__(self, search: Search, jac: Any, options: RunOptions) -> None:
+        box, absolute, relative = search.box, options.eps, options.finite_diff_rel_step
+        scheme = jac or SCHEMES[0] if isinstance(jac, str | bool | None) else None
+        if scheme not in SCHEMES:
+            raise ValueError(f"jac must be True, a callable, None or one of {SCHEMES}, not {jac!r}")
         for name, steps in ("eps", absolute), ("finite_diff_rel_step", relative):
             if np.size(steps) not in (1, box.size):
                 raise ValueError(f"{name} has {np.size(steps)} entries, and x0 {box.size}")
         self.search, self.scheme, self.absolute, self.relative = search, scheme, absolute, relative
-        #: The probes that are due, from the one last yielded on; None between gradients.
-        self.due: Iterator[Vector] | None = None
         self._adaptive = absolute is None and relative is None and scheme != "cs"
         self._free = np.flatnonzero(box.lower < box.upper)
-        #: The size of each variable while it is near zero.
-        self._least_sizes = np.minimum(1, box.upper - box.lower)
         self._calibrated = not self._adaptive
         self._noisy_steps: Vector | None = None
 
@@ -71,9 +77,7 @@ class Differences:
         if point.f == math.inf:
             return point
         landscape, g = self.search.landscape, np.zeros(point.x.size)
-        noisy = landscape.noise > _TOO_NOISY * max(
-            landscape.origin.f - point.f, min(abs(point.f), 1)
-        )
+        noisy = landscape.noise > _TOO_NOISY * max(landscape.scale_of(point.f), 0.0)
         if self._adaptive and noisy:
             steps = yield from self._under_noise(point, g)
         elif self._adaptive and landscape.kinked:
@@ -97,14 +101,12 @@ class Differences:
         self.search.record_differences(point, g, g_norm)
         return Point(point.x, point.f if g_norm < math.inf else math.inf, g, g_norm)
 
-    def _sizes(self, x: Vector) -> Vector:
-        return np.maximum(abs(x), self._least_sizes)
-
     def _steps(self, x: Vector) -> Vector:
         power = 1 / 3 if self.scheme == "3-point" else 1 / 2
-        usual = self._sizes(x) * self.search.landscape.precision**power
+        sizes = self.search.landscape.sizes(x)
+        usual = sizes * self.search.landscape.precision**power
         if self.relative is not None:
-            return self._sizes(x) * self.relative
+            return sizes * self.relative
         if self.absolute is not None:
             return np.where(x + self.absolute != x, self.absolute, usual)
         return usual
@@ -112,25 +114,30 @@ class Differences:
     def _find_large_variables(self, point: Point, g: Vector) -> Steps[None]:
         """A variable that left f unchanged is large, if f is linear over a much longer step."""
         unknown, steps = self._free[g[self._free] == 0], self._steps(point.x)
+        least = self.search.landscape.least_sizes().copy()
         for factor in _LONGER:
             slopes, bends = yield from self._slopes(point, unknown, factor * steps, "3-point")
             linear = abs(slopes) * factor * steps[unknown] > _LINEAR * abs(bends)
             g[unknown[linear]] = slopes[linear]
-            self._least_sizes[unknown[linear]] *= _LINEAR * factor
+            least[unknown[linear]] *= _LINEAR * factor
             unknown = unknown[(slopes == 0) & (bends == 0)]
+        self.search.landscape.note_least_sizes(least)
 
     def _find_small_variables(self, point: Point, g: Vector) -> Steps[None]:
         """A variable is no larger than |x|, or than the move over which its slope would undo f."""
-        largest = self._least_sizes.copy()
+        landscape = self.search.landscape
+        least = largest = landscape.least_sizes()
         for _ in range(_CALIBRATIONS):
             undoing = abs(point.f / g) if point.f else np.where(point.x == 0, largest, 0)
             wanted = np.minimum(largest, np.maximum(undoing, abs(point.x)))
-            wanted = np.where(g == 0, np.sqrt(self._least_sizes * largest), wanted)
-            ratio = np.maximum(wanted, abs(point.x)) / self._sizes(point.x)
+            wanted = np.where(g == 0, np.sqrt(least * largest), wanted)
+            ratio = np.maximum(wanted, abs(point.x)) / landscape.sizes(point.x)
             off = np.flatnonzero((ratio > _SMALL_VARIABLE) | (ratio < 1 / _SMALL_VARIABLE))
             if off.size == 0:
                 break
-            self._least_sizes[off] = wanted[off]
+            least = least.copy()
+            least[off] = wanted[off]
+            landscape.note_least_sizes(least)
             g[off], _ = yield from self._slopes(point, off, self._steps(point.x), self.scheme)
 
     def _beside_kinks(self, point: Point, g: Vector) -> Steps[Vector]:
@@ -138,9 +145,9 @@ class Differences:
 
         So they are taken, with short steps, at a random point several of those steps away.
         """
-        search, sizes = self.search, self._sizes(point.x)
+        search, sizes = self.search, self.search.landscape.sizes(point.x)
         steps = sizes * search.landscape.precision**_KINK_EXPONENT
-        offset = _OFFSET * steps * search.random.uniform(-1, 1, g.size)
+        offset = search.landscape.random_step(_OFFSET * steps)
         base = yield ValueOnly(search.box.reflect(point.x, offset))
         base = base if base.f < math.inf else point
         g[self._free], _ = yield from self._slopes(base, self._free, steps, "2-point")
@@ -151,7 +158,7 @@ class Differences:
 
     def _under_noise(self, point: Point, g: Vector) -> Steps[Vector]:
         """Central differences, whose second differences set the steps (Moré and Wild, 2012)."""
-        landscape, sizes = self.search.landscape, self._sizes(point.x)
+        landscape, sizes = self.search.landscape, self.search.landscape.sizes(point.x)
         landscape.note_resolution(0.0)
         wanted = _BEND_OVER_NOISE * landscape.noise_at(point.f)
         steps = sizes / 1000 if self._noisy_steps is None else self._noisy_steps
@@ -171,7 +178,7 @@ class Differences:
         for share in _WIDER:
             if g.any():
                 return
-            wider = np.maximum(share * self._sizes(point.x), steps)
+            wider = np.maximum(share * self.search.landscape.sizes(point.x), steps)
             g[self._free], bends = yield from self._slopes(point, self._free, wider, "3-point")
             if bends.any():
                 return

@@ -1,35 +1,48 @@
 """What a run has learnt of f: its scale, its kinks, its noise, and the sizes of its variables.
 
-The stopping rule, the differences, the gradient check and `auto` all ask here. The probes that
-find these things out are in `nsbfgs.descent`, and report to the `note_` methods.
+Whoever needs a tolerance, a size or a random step asks here. The probes that find these things
+out are in `nsbfgs.descent`, and report to the `note_` methods.
 """
 
 import math
 import struct
+from functools import cached_property
+
+import numpy as np
 
 from nsbfgs.base.box import Box
 from nsbfgs.base.point import EPSILON, Point, Vector, norm
+from nsbfgs.base.state import stored
 
 SINGLE_EPSILON = 2.0**-23
-#: The least scale of f, as a share of its fall, so that a minimum of 0 is reached in finite time.
+#: The least scale of f, as a fraction of its decrease, so that a minimum of 0 is reached in time.
 LEAST_SCALE = 1e-3
 #: Noise is measured again once |f| has shrunk by this factor, since it may shrink with f.
 _NOISE_RANGE = 4
 #: Up to this many roundings of f are not worth the name of noise.
 _ROUNDINGS = 1000
-#: A gradient has died away once it is this share of the first.
+#: The lowest of many noisy values lies about this many deviations below the truth.
+_DEVIATIONS = 5
+#: A gradient has died away once it is this fraction of the mean slope on the way from the start.
 _DEAD_GRADIENT = 1e-2
+#: A slope is negligible if, over the whole way from the start, it gives this fraction of f's scale.
+_NEGLIGIBLE_SLOPE = 1e-6
+#: A run has hardly moved if no variable has by this fraction of the largest.
+_HARDLY_MOVED = 1e-6
 
 
+@stored
 class Landscape:
-    def __init__(self, x0: Vector, box: Box) -> None:
-        self._box = box
+    def __init__(self, x0: Vector, box: Box, seed: int) -> None:
+        self._x0, self._box, self._seed = x0, box, seed
         #: The highest point from which a descent began. It sets the scales of f and x.
         self.origin = Point(x0, -math.inf)
         #: Whether f has shown a kink.
         self.kinked = False
-        #: The size of each variable, if they differ so much that the methods must allow for it.
-        self.sizes: Vector | None = None
+        #: The size of each variable while it is near zero. None stands for 1, or a narrower box.
+        self._least_sizes: Vector | None = None
+        #: Those sizes, if they differ so much that the methods must step in them.
+        self.scaling: Vector | None = None
         self.rescalings = 0
         #: The rounding unit of f, and whether a value has yet shown it for certain.
         self.precision, self.precision_known = EPSILON, False
@@ -42,6 +55,10 @@ class Landscape:
         self._measured_at: float | None = None
         self._noise_is_absolute = False
 
+    @cached_property
+    def random(self) -> np.random.Generator:
+        return np.random.default_rng(self._seed)
+
     def note_start(self, point: Point) -> None:
         if self.origin.f < point.f < math.inf:
             self.origin = point
@@ -49,8 +66,12 @@ class Landscape:
     def note_kink(self) -> None:
         self.kinked = True
 
-    def note_sizes(self, sizes: Vector) -> None:
-        self.sizes, self.rescalings = sizes, self.rescalings + 1
+    def note_least_sizes(self, sizes: Vector) -> None:
+        self._least_sizes = sizes
+
+    def note_scaling(self, sizes: Vector) -> None:
+        self._least_sizes = self.scaling = sizes
+        self.rescalings += 1
 
     def note_resolution(self, step: float, blur: float = 0.0) -> None:
         self.resolution, self.blur = step, blur
@@ -91,13 +112,43 @@ class Landscape:
     def scale_of(self, f: float) -> float:
         """The size against which a change in f is judged.
 
-        It is |f|, but at most the fall so far, so that a constant added to f hides nothing.
+        It is |f|, but at most the decrease so far, so that a constant added to f hides nothing.
         """
-        fall = self.origin.f - f
-        return min(fall, max(abs(f), min(1.0, LEAST_SCALE * fall)))
+        decrease = self.origin.f - f
+        return min(decrease, max(abs(f), min(1.0, LEAST_SCALE * decrease)))
+
+    def tolerance(self, f: float, relative: float = 0.0) -> float:
+        """The decrease that is of no account: this fraction of the scale, and what chance gives."""
+        chance = _DEVIATIONS * (self.noise_at(f) + self.blur)
+        return chance + relative * max(self.scale_of(f), 0.0)
+
+    def negligible_slope(self, point: Point) -> float:
+        travelled = norm(point.x - self.origin.x)
+        return _NEGLIGIBLE_SLOPE * self.scale_of(point.f) / travelled if travelled > 0 else 0.0
 
     def gradient_has_died(self, point: Point) -> bool:
         """On a smooth f it does near a minimum. On a kink it does not."""
-        box, origin = self._box, self.origin
-        slope, first = (norm(box.free_part(each.x, each.g)) for each in (point, origin))
-        return slope <= _DEAD_GRADIENT * first
+        slope, origin = norm(self._box.free_part(point.x, point.g)), self.origin
+        allowed = _DEAD_GRADIENT * (origin.f - point.f) + self.tolerance(point.f)
+        return slope * norm(point.x - origin.x) <= allowed
+
+    def least_sizes(self) -> Vector:
+        known = self._least_sizes
+        return np.minimum(1, self._box.upper - self._box.lower) if known is None else known
+
+    def sizes(self, x: Vector) -> Vector:
+        """How large each variable is at x."""
+        return np.maximum(abs(x), self.least_sizes())
+
+    def travelled(self, x: Vector) -> Vector:
+        """About how far each variable has come from x0; or its size, if x has hardly moved."""
+        scaling = 1.0 if self.scaling is None else self.scaling
+        moved = abs(x - self._x0) / scaling
+        has_moved = moved.max() > _HARDLY_MOVED * (abs(x) / scaling).max()
+        return scaling * (moved + moved.mean()) if has_moved else self.sizes(x)
+
+    def random_step(self, lengths: Vector, fraction: float = 1.0) -> Vector:
+        """In each variable, half to all of this fraction of its length, within the box's width."""
+        draws = self.random.uniform(-0.5, 0.5, lengths.size)
+        draws += np.copysign(0.5, draws)
+        return fraction * np.minimum(lengths, self._box.half_widths) * draws

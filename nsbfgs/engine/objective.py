@@ -30,6 +30,7 @@ def as_tuple(args: Any) -> tuple[Any, ...]:
 def drive(run: Run, fun: Callable[..., Any], args: Any, jac: Any, workers: Any) -> Result:
     """Run to the end. An exception leaves with the best result so far as its `result`."""
     args = as_tuple(args)
+    run._drive()
     try:
         if callable(jac):
             while not run._done:

@@ -1,7 +1,6 @@
 """What watches the iterations: the history, the display and the user's callback."""
 
 import inspect
-import time
 from collections.abc import Callable
 from typing import Any
 
@@ -19,14 +18,14 @@ class History:
 
     def __init__(self, search: Search) -> None:
         self.search = search
-        self.rows = [*search.past.history]
+        self.rows: list[tuple[int, int, float, float]] = []
 
     def __call__(self, point: Point) -> None:
         self.rows.append(self._row())
 
     def _row(self) -> tuple[int, int, float, float]:
-        search = self.search
-        return search.nit, search.nfev, search.best.f, time.perf_counter() - search.started
+        budget = self.search.budget
+        return budget.nit, budget.nfev, self.search.best.f, budget.seconds
 
     def table(self) -> np.recarray[Any, Any]:
         """The last row is brought up to date, so that it agrees with the result."""
@@ -36,23 +35,25 @@ class History:
 class Display:
     """Prints the first ten iterations, then every tenth up to 100, and so on."""
 
-    def __init__(self, search: Search) -> None:
+    def __init__(self, search: Search, name: str) -> None:
         self.search = search
-        print(f"{search.name}, n = {search.box.size}")
+        print(f"{name}, n = {search.box.size}")
         print(f"{'iteration':>9} {'calls':>9} {'best f':>23} {'|g|':>10}")
 
     def __call__(self, point: Point) -> None:
-        search = self.search
-        if search.nit % 10 ** (len(str(search.nit)) - 1) == 0:
-            line = f"{search.nit:9} {search.nfev:9} {search.best.f:23.15e} {point.g_norm:10.2e}"
-            print(line, flush=True)
+        nit = self.search.budget.nit
+        if nit % 10 ** (len(str(nit)) - 1) == 0:
+            print(f"{self._line()} {point.g_norm:10.2e}", flush=True)
 
     def finish(self, message: str) -> None:
-        search = self.search
-        print(f"{search.nit:9} {search.nfev:9} {search.best.f:23.15e}\n{message}")
+        print(self._line(), message, sep="\n")
+
+    def _line(self) -> str:
+        budget = self.search.budget
+        return f"{budget.nit:9} {budget.nfev:9} {self.search.best.f:23.15e}"
 
 
-def callback_observer(callback: Any, search: Search) -> Callable[[Point], None] | None:
+def callback_observer(callback: Any, name: str) -> Callable[[Search, Point], None] | None:
     """SciPy's convention: `callback(xk)`, or `callback(intermediate_result)` by that name."""
     if callback is None:
         return None
@@ -63,7 +64,7 @@ def callback_observer(callback: Any, search: Search) -> Callable[[Point], None] 
     except (TypeError, ValueError):
         wants_result = False
 
-    def observe(point: Point) -> None:
+    def observe(search: Search, point: Point) -> None:
         try:
             if wants_result:
                 best = search.best
@@ -73,9 +74,9 @@ def callback_observer(callback: Any, search: Search) -> Callable[[Point], None] 
                     fun=point.f,
                     best_x=x if best is point else best.x.copy(),
                     best_fun=best.f,
-                    stage=search.stage_name,
-                    nit=search.nit,
-                    nfev=search.nfev,
+                    stage=search.stage_name or name,
+                    nit=search.budget.nit,
+                    nfev=search.budget.nfev,
                 )
                 callback(intermediate_result=result)
             else:

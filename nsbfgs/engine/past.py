@@ -1,35 +1,45 @@
-"""What an earlier run hands on to the one that continues it."""
+"""What an earlier run hands on to one that continues it, when its exact state is not at hand."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from nsbfgs.base.operators import InverseHessian
 from nsbfgs.base.point import Point, Vector
-from nsbfgs.base.result import Certificate, Reason, Stage
+from nsbfgs.base.result import Certificate, Stage
+from nsbfgs.base.state import stored
+from nsbfgs.engine.cuts import Plane
+
+
+@stored
+class WarmStart(NamedTuple):
+    """Where the first descent begins, and with what."""
+
+    x: Vector
+    matrix: InverseHessian | None = None
+    #: The step and the sizes of momentum, by name.
+    learnt: dict[str, Any] | None = None
 
 
 @dataclass(frozen=True)
 class Past:
     """A checkpoint holds all of this. A round of a constrained solve needs only the first three."""
 
-    #: The last iterate of the descent that was under way, and its matrix.
-    x: Vector
-    matrix: InverseHessian | None = None
+    start: WarmStart
     #: The point that sets the scales of f and x.
     origin: Point | None = None
-    attempt: int = 0
+    kinked: bool = False
+    noise: float = 0.0
+    scaling: Vector | None = None
     best: Point | None = None
+    #: Another call, by which the objective is known again.
+    witness: Point | None = None
     hess_inv: InverseHessian | None = None
     certificate: Certificate | None = None
-    reason: Reason = Reason.UNFINISHED
+    plane: Plane | None = None
+    may_be_convex: bool = True
     nit: int = 0
     nfev: int = 0
     njev: int = 0
     seconds: float = 0.0
     stages: tuple[Stage, ...] = ()
-    history: tuple[tuple[int, int, float, float], ...] = ()
-    kinked: bool = False
-    noise: float = 0.0
-    sizes: Vector | None = None
-    #: What a method has learnt beyond a matrix, as numbers and vectors by name.
-    learnt: dict[str, Any] = field(default_factory=dict)
+    history: list[tuple[int, int, float, float]] = field(default_factory=list)

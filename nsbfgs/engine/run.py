@@ -2,9 +2,7 @@
 
 import contextvars
 import math
-import time
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from functools import partial
 from itertools import islice
 from math import inf
@@ -14,22 +12,16 @@ import numpy as np
 
 from nsbfgs._native import core
 from nsbfgs.base import checks
-from nsbfgs.base.box import Box
 from nsbfgs.base.point import Point, Vector, norm
 from nsbfgs.base.result import Reason, Result, new_result
-from nsbfgs.engine.checkpoint import Checkpoint
-from nsbfgs.engine.differences import SCHEMES, Differences
+from nsbfgs.engine.differences import Differences
+from nsbfgs.engine.method import Method
 from nsbfgs.engine.observers import Display, History, callback_observer
 from nsbfgs.engine.options import RunOptions
-from nsbfgs.engine.past import Past
-from nsbfgs.engine.search import Method, Search, Stop
+from nsbfgs.engine.search import Search, Stop
+from nsbfgs.engine.verdict import verdict
 
 _DOUBLE = np.dtype(float)
-
-
-def check_scheme(jac: Any) -> None:
-    if not (jac is None or isinstance(jac, bool) or (isinstance(jac, str) and jac in SCHEMES)):
-        raise ValueError(f"jac must be True, a callable, None or one of {SCHEMES}, not {jac!r}")
 
 
 class Run:
@@ -47,62 +39,47 @@ class Run:
     array([1., 1.])
     """
 
+    #: What cut the run short, or None once it has come to its own end.
+    _stop: Reason | None = Reason.UNFINISHED
+    _asked = _done = False
+    #: Whether a float and an array of doubles need no further look.
+    _is_routine = False
+    #: What the result shows for an f that was never finite, and the type in which it shows f.
+    _first_f = math.nan
+    _float: Callable[[float], float] = float
+    _history: History | None = None
+    _display: Display | None = None
+    _at_rest: Callable[[], None] | None = None
+
     def __init__(
         self,
         method: Method,
         options: RunOptions,
-        x0: Vector,
-        box: Box,
-        jac: bool | str | None,
-        callback: Any,
-        past: Past | None = None,
+        search: Search,
+        jac: bool | str | None = True,
+        callback: Any = None,
     ) -> None:
-        check_scheme(jac)
-        x0 = box.project(x0)
-        self._search = search = (method.state or Search)(method, options, x0, box, jac is True)
-        self._checkpoint = None
-        if options.checkpoint is not None:
-            self._checkpoint = Checkpoint(options, method.name, x0, box)
-            past = self._checkpoint.read()
-        if past is not None:
-            search.continue_from(past)
-        self._method, self._steps = method, method.iterate(search)
-        if self._checkpoint and past:
-            self._steps = self._checkpoint.verified(search, past, self._steps)
-        self._differences = None
-        if jac is not True:
-            scheme = jac if isinstance(jac, str) else SCHEMES[0]
-            self._differences = Differences(
-                search, scheme, options.eps, options.finite_diff_rel_step
-            )
-            self._steps = self._differences.supply(self._steps)
-        self._history = History(search) if options.history else None
-        self._display = Display(search) if options.disp else None
-        saver = self._save_if_due if self._checkpoint else None
-        for observer in self._history, self._display, saver, callback_observer(callback, search):
-            if observer is not None:
-                search.observe(observer)
+        self._method, self._search, self._shape = method, search, search.x0.shape
+        self._x, self._wants_gradient = search.x0, False
         self._ftarget = -inf if options.ftarget is None else options.ftarget
-        self._deadline = None if options.maxtime is None else search.deadline
-        self._may_iterate = options.maxiter != 0
-        self._forms_cut = method.forms_cut and jac is True
-        self._shape = x0.shape
-        self._reason = Reason.UNFINISHED
-        self._first_f = math.nan
-        self._float: Callable[[float], float] = float
-        self._asked = self._done = False
+        self._differences = None if jac is True else Differences(search, jac, options)
+        self._process = method.begin(search)
+        notify = callback_observer(callback, method.name)
+        self._start()
+        self._history = History(self._search) if options.history else None
+        self._display = Display(self._search, method.name) if options.disp else None
+        observers = self._history, self._display, notify and partial(notify, self._search)
+        self._search.observers.extend(filter(None, observers))
+
+    def _start(self) -> None:
+        self._steps = self._process.steps(self._at_rest)
+        if self._differences is not None:
+            self._steps = self._differences.supply(self._steps)
         # The methods test for overflow where it matters, so they run without NumPy's warnings.
-        quiet = contextvars.copy_context()
+        quiet: Any = contextvars.copy_context()
         quiet.run(np.seterr, all="ignore")
-        run_quietly: Any = quiet.run
-        self._resume: Callable[[Point | None], Any] = partial(run_quietly, self._steps.send)
-        request = self._resume(None)
-        self._wants_gradient = type(request) is np.ndarray  # or else it is a ValueOnly
-        self._x: Vector = request if self._wants_gradient else request.x
-        #: Whether a float and an array of doubles need no further look.
-        self._is_routine = False
-        if search.nfev >= search.maxfun or search.nit >= (options.maxiter or inf):  # on resuming
-            self._finish(Reason.MAXFUN if search.nfev >= search.maxfun else Reason.MAXITER)
+        self._resume = partial(quiet.run, self._steps.send)
+        self._send(None)
 
     @property
     def done(self) -> bool:
@@ -126,103 +103,108 @@ class Run:
         g : array_like, optional
             The gradient, if the run began with ``jac=True``.
         """
-        if not self._asked:
-            raise RuntimeError(
-                "tell() on a run that is done" if self._done else "each tell() must follow an ask()"
-            )
-        search = self._search
-        usual = type(g) is np.ndarray and g.dtype is _DOUBLE and g.shape == self._shape
-        if usual and self._is_routine and self._wants_gradient and isinstance(f, float):
-            g, g_norm = core.copy_vector(g, search.threads)
-            point = Point(self._x, float(f), g, g_norm, search.nfev)
+        search, budget = self._search, self._search.budget
+        is_usual = type(g) is np.ndarray and g.dtype is _DOUBLE and g.shape == self._shape
+        is_expected = self._is_routine and self._asked and self._wants_gradient
+        if is_usual and is_expected and isinstance(f, float):
+            g, g_norm = core.copy_vector(g, search.box.threads)
+            point = Point(self._x, float(f), g, g_norm, budget.nfev)
             search.record(point, True)
+            self._asked = False
         else:
-            point = self._read(f, g)
-        if not (-inf < point.f < inf and point.g_norm < inf):
-            self._first_f = point.f if search.nfev == 1 else self._first_f
-            point = Point(point.x, inf)
-        self._asked = False
+            point = self._record(self._read(f, g))
+        if search.best.f <= self._ftarget and search.is_feasible:
+            self._finish(Reason.FTARGET)
+        elif budget.maxiter == 0 and point.is_finite:
+            self._finish(Reason.MAXITER)
+        else:
+            self._send(point if -inf < point.f < inf > point.g_norm else Point(point.x, inf))
+            may_be_spent = budget.nfev >= budget.maxfun or budget.deadline is not None
+            if may_be_spent:
+                self._stop_if_spent()
+
+    def _send(self, point: Point | None) -> None:
+        """Give the method the point that it asked for, and take its next request."""
         try:
-            if search.best.f <= self._ftarget and search.is_feasible:
-                raise Stop(Reason.FTARGET)
-            if not self._may_iterate and point.f < inf:
-                raise Stop(Reason.MAXITER)
             request = self._resume(point)
-            self._wants_gradient = type(request) is np.ndarray
-            self._x = request if self._wants_gradient else request.x
-            if search.nfev >= search.maxfun:
-                raise Stop(Reason.MAXFUN)
-            if self._deadline is not None and time.perf_counter() >= self._deadline:
-                raise Stop(Reason.MAXTIME)
-        except StopIteration as stop:
-            self._finish(stop.value)
+        except StopIteration:
+            self._finish(None)
         except Stop as stop:
             self._finish(stop.reason)
         except BaseException:
-            self._finish(Reason.UNFINISHED)  # the method cannot be resumed
+            self._finish(Reason.UNFINISHED)  # the method cannot go on
             raise
+        else:
+            self._request(request)
+
+    def _request(self, request: Any) -> None:
+        self._wants_gradient = type(request) is np.ndarray  # or else it is a ValueOnly
+        self._x = request if self._wants_gradient else request.x
+
+    def _stop_if_spent(self) -> None:
+        limit = self._search.budget.limit_reached()
+        if limit is not None and not self._done:
+            self._finish(limit)
 
     @property
     def result(self) -> Result:
         """The outcome; before the run is done, the best point so far."""
-        search, reason = self._search, self._reason
-        best, certificate = search.best, search.certificate
-        names = "+".join(dict.fromkeys(stage.method for stage in search.stages))
+        search, method, evidence = self._search, self._method, self._search.evidence()
+        best, budget, stages = search.best, search.budget, search.stages()
+        reason, message = verdict(evidence, self._stop)
+        certified = reason is Reason.CERTIFIED
+        has_cut = method.forms_cut and search.exact_gradient and not certified
+        names = "+".join(dict.fromkeys(stage.method for stage in stages))
         result = new_result(
-            message=self._message(),
+            message=message,
             success=reason.status == 0,
             status=reason.status,
             reason=reason,
-            method=names if self._method.names_stages and names else search.name,
+            method=names if method.names_stages and names else method.name,
             fun=self._float(best.f if best.f < inf else self._first_f),
             x=best.x.copy(),
             jac=best.g.copy() if best.g.size else None,
-            nit=search.nit,
-            nfev=search.nfev,
-            njev=search.njev,
-            certified=certificate is not None,
-            certificate=certificate,
-            cut=search.cuts.at(best) if self._forms_cut and certificate is None else None,
-            hess_inv=search.operator(),
+            nit=budget.nit,
+            nfev=budget.nfev,
+            njev=budget.njev,
+            certified=certified,
+            certificate=evidence.certificate if certified else None,
+            cut=search.cuts.at(best) if has_cut else None,
+            hess_inv=search.model.inverse() if search.model else method.first_inverse(),
             maxcv=0.0,
             multipliers=None,
-            stages=tuple(search.stages),
+            stages=stages,
             history=None if self._history is None else self._history.table(),
         )
         search.finish(result)
-        if self._method.edit is not None:
-            self._method.edit(result, search)
+        if method.translate is not None:
+            method.translate(result, search)
         return result
 
-    def _message(self) -> str:
-        landscape, f = self._search.landscape, self._search.best.f
-        if self._reason is Reason.STALLED and landscape.is_noisy(f):
-            return (
-                f"f stopped falling at the level of its noise, which is about "
-                f"{landscape.noise_at(f):.0e}. x is not certified to be stationary."
-            )
-        return self._reason.message
-
     def _read(self, f: Any, g: Any) -> Point:
-        """Check and record what the objective returned, in any form."""
-        search, landscape = self._search, self._search.landscape
-        real = self._x.dtype == _DOUBLE  # or else a complex step
-        if not search.nfev and isinstance(f, np.generic):
+        """Check what the objective returned, in any form."""
+        if not self._asked:
+            raise RuntimeError(
+                "tell() on a run that is done" if self._done else "each tell() must follow an ask()"
+            )
+        if isinstance(f, np.generic):
             self._float = np.float64
-        f = float(f) if real and isinstance(f, float) else self._scalar(f if real else np.imag(f))
+        if self._x.dtype != _DOUBLE:  # a complex step
+            f = np.imag(f)
+        f = float(f) if isinstance(f, float) else self._scalar(f)
         point = self._with_gradient(f, g) if self._wants_gradient else Point(self._x, f)
-        if real and not landscape.precision_known:
-            landscape.note_value(f)
-        search.record(point if real else Point(point.x, inf), point.g.size > 0)
-        self._is_routine = landscape.precision_known
+        self._asked = False
         return point
 
-    def _probes_due(self) -> Iterator[Vector] | None:
-        """The finite-difference probes that `ask` will give next, within the budget."""
-        if self._differences is None or self._differences.due is None:
-            return None
-        left = self._search.maxfun - self._search.nfev
-        return islice(self._differences.due, None if left == inf else int(left))
+    def _record(self, point: Point) -> Point:
+        search, landscape, is_real = self._search, self._search.landscape, point.x.dtype == _DOUBLE
+        if not search.budget.nfev:
+            self._first_f = point.f
+        if is_real and not landscape.precision_known:
+            landscape.note_value(point.f)
+        search.record(point if is_real else Point(point.x, inf), point.g.size > 0)
+        self._is_routine = landscape.precision_known
+        return point
 
     def _scalar(self, f: Any) -> float:
         array = np.asarray(f, object if isinstance(f, tuple) else None)
@@ -241,32 +223,25 @@ class Run:
         array = checks.real_array("the gradient", g)
         if array.size != self._x.size or array.squeeze().ndim > 1:
             raise ValueError(f"the gradient has shape {array.shape}, but x has {self._shape}")
-        return Point(self._x, f, array.ravel(), norm(array.ravel()), self._search.nfev)
+        return Point(self._x, f, array.ravel(), norm(array.ravel()), self._search.budget.nfev)
 
-    def _save_if_due(self, point: Point) -> None:
-        if self._checkpoint is not None and self._checkpoint.is_due():
-            self._save()
+    def _probes_due(self) -> Iterator[Vector] | None:
+        """The finite-difference probes that `ask` will give next, within the budget."""
+        if self._differences is None or self._differences.due is None:
+            return None
+        left = self._search.budget.maxfun - self._search.budget.nfev
+        return islice(self._differences.due, None if left == inf else int(left))
 
-    def _save(self) -> None:
-        assert self._checkpoint is not None
-        rows = () if self._history is None else tuple(self._history.rows)
-        self._checkpoint.write(replace(self._search.as_past(), reason=self._reason, history=rows))
+    def _drive(self) -> None:
+        """Our own loop takes the run over, and will see it to an end."""
 
     def _abandon(self) -> None:
         """After an exception outside the run, keep what it has found."""
         if not self._done:
             self._finish(Reason.UNFINISHED)
 
-    def _finish(self, reason: Reason) -> None:
+    def _finish(self, stop: Reason | None) -> None:
         self._steps.close()
-        if reason is Reason.WRONG_GRADIENT or (reason.status == 1 and self._differences):
-            self._search.certify(None)
-        if reason.status == 1 and self._search.certificate:  # the limit cut short a further start
-            reason = Reason.CERTIFIED
-        elif reason.status == 1 and self._search.has_converged:
-            reason = Reason.STALLED
-        self._reason, self._done = reason, True
-        if self._checkpoint is not None:
-            self._save()
+        self._stop, self._done, self._asked = stop, True, False
         if self._display is not None:
-            self._display.finish(self._message())
+            self._display.finish(verdict(self._search.evidence(), stop).message)

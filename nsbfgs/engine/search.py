@@ -1,241 +1,185 @@
-"""The state of a run. Only the methods of `Search` write it."""
+"""What the methods of one run share: the problem, the best point, and what is known of them."""
 
-import dataclasses
 import math
-import time
 from collections.abc import Callable
-from functools import cached_property
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, Protocol
 
-import numpy as np
-
-from nsbfgs._native import usable_threads
 from nsbfgs.base.box import Box
-from nsbfgs.base.point import Point, Steps, T, ValueOnly, Vector
-from nsbfgs.base.result import Certificate, Reason, Result, Stage
+from nsbfgs.base.operators import InverseHessian
+from nsbfgs.base.point import Point, ValueOnly, Vector
+from nsbfgs.base.result import Reason, Result, Stage
+from nsbfgs.base.state import stored
+from nsbfgs.engine.budget import Budget
 from nsbfgs.engine.cuts import Cuts
+from nsbfgs.engine.findings import Findings
 from nsbfgs.engine.landscape import Landscape
 from nsbfgs.engine.options import RunOptions
-from nsbfgs.engine.past import Past
+from nsbfgs.engine.past import Past, WarmStart
+from nsbfgs.engine.verdict import Evidence
 
-#: Builds a descent's inverse Hessian when it is asked for.
-Operator: TypeAlias = Callable[[], Any]
-
-#: A descent that betters another by less than this share of f's scale has found the same point.
+#: A descent that betters another by less than this fraction of f has found the same point.
 _SAME_MINIMUM = 1e-10
-#: Recovery that gains less than this share of it has confirmed the convergence before it.
-_CONFIRMING_GAIN = 1e-8
 
 
 class Stop(Exception):
-    """Ends a run from any depth of a method."""
+    """Cuts a run short from any depth of a method. It is never a success."""
 
     def __init__(self, reason: Reason) -> None:
         self.reason = reason
 
 
-class Method(NamedTuple):
-    """A method as the run loop sees it."""
-
-    name: str
-    iterate: Callable[["Search"], Steps[Reason]]
-    #: The `hess_inv` of a run that ends before its first step.
-    first_operator: Operator
-    #: Whether the result names the stages that ran, in place of `name`.
-    names_stages: bool = False
-    forms_cut: bool = False
-    #: Puts a finished result into the words that the method's users expect.
-    edit: Callable[[Result, "Search"], None] | None = None
-    #: Makes the run's state, if that is not a plain `Search`.
-    state: Callable[..., "Search"] | None = None
+class Model(Protocol):
+    def inverse(self) -> Any:
+        """The inverse Hessian, as a result holds it."""
 
 
+@stored
+class _Loaded(NamedTuple):
+    """The model of an earlier run."""
+
+    hess_inv: InverseHessian
+
+    def inverse(self) -> InverseHessian:
+        return self.hess_inv
+
+
+@stored
 class Search:
-    """The box, the best point and the counts.
-
-    The run loop reports each call to `record`, and a method each iterate to `accept`.
-    """
+    """The run loop reports each call to `record`, and a method each iterate to `accept`."""
 
     is_feasible = True
 
-    def __init__(
-        self, method: Method, options: RunOptions, x0: Vector, box: Box, exact_gradient: bool
-    ) -> None:
+    def __init__(self, options: RunOptions, x0: Vector, box: Box, exact_gradient: bool) -> None:
         self.x0, self.box, self.exact_gradient = x0, box, exact_gradient
-        self.name, self.recovers = method.name, getattr(options, "recovery", True)
-        self.threads = usable_threads(options.threads, box.size)
-        self.maxfun = math.inf if options.maxfun is None else options.maxfun
-        self.nit = self.nfev = self.njev = 0
-        self.best = Point(x0, math.inf)
-        self.landscape = Landscape(x0, box)
+        self.recovers = getattr(options, "recovery", True) and not box.all_fixed
+        self.budget = Budget(options, 1 if exact_gradient else box.size + 1)
+        self.landscape = Landscape(x0, box, options.seed)
+        self.findings = Findings(self.landscape)
         self.cuts = Cuts(box, x0)
-        self.stages: list[Stage] = []
-        self.started = time.perf_counter()
-        self.deadline = self.started + (math.inf if options.maxtime is None else options.maxtime)
-        #: Where the first descent begins, and with what.
-        self.past = Past(x0)
-        #: The stage that is running.
-        self.stage_name = method.name
-        #: Builds `result.hess_inv`: the operator of the descent that found the best point.
-        self.operator = method.first_operator
-        self._operator_f = self._converged_at = math.inf
-        self._iterate, self._attempt = x0, 0
-        self._matrix: Operator | None = None
-        self._learnt: Callable[[], dict[str, Any]] = dict
-        self._observers: list[Callable[[Point], None]] = []
-        self._seed = options.seed
-        self._maxiter = math.inf if options.maxiter is None else options.maxiter
-        self._proof: tuple[Vector, Certificate | None] | None = None
-
-    @cached_property
-    def random(self) -> np.random.Generator:
-        return np.random.default_rng(self._seed)
-
-    def continue_from(self, past: Past) -> None:
-        self.past, self._iterate, self._attempt = past, past.x, past.attempt
-        self.nit, self.nfev, self.njev, self.stages = past.nit, past.nfev, past.njev, [*past.stages]
-        self.started -= past.seconds
-        self._learnt = past.learnt.copy
-        if past.origin is not None:
-            self.begin_at(past.origin)
-        if past.best is not None:
-            self.best = past.best
-            self.certify(past.certificate)
-        if past.hess_inv is not None:
-            self.offer_operator(self.best, lambda: past.hess_inv)
-        if past.matrix is not None:
-            self._matrix = lambda: past.matrix
-        if past.kinked:
-            self.landscape.note_kink()
-        if past.noise:
-            self.landscape.note_noise(past.noise, self.best.f)
-        if past.sizes is not None:
-            self.landscape.note_sizes(past.sizes)
-
-    def as_past(self) -> Past:
-        landscape, matrix = self.landscape, self._matrix
-        hess_inv = self.operator()
-        return Past(
-            x=self._iterate if matrix else self.best.x,
-            matrix=hess_inv if matrix is self.operator else matrix and matrix(),
-            origin=landscape.origin if landscape.origin.f > -math.inf else self.best,
-            attempt=self._attempt,
-            best=self.best,
-            hess_inv=hess_inv,
-            certificate=self.certificate,
-            nit=self.nit,
-            nfev=self.nfev,
-            njev=self.njev,
-            seconds=time.perf_counter() - self.started,
-            stages=tuple(self.stages),
-            kinked=landscape.kinked,
-            noise=landscape.noise,
-            sizes=landscape.sizes,
-            learnt=self._learnt(),
-        )
-
-    def follow(self, point: Point, matrix: Operator | None, attempt: int | None = None) -> None:
-        """The iterates that come next continue from here, and belong to this matrix."""
-        self._iterate, self._matrix = point.x, matrix
-        self._attempt = self._attempt if attempt is None else attempt
-
-    def keep(self, learnt: Callable[[], dict[str, Any]]) -> dict[str, Any]:
-        """Have a checkpoint save what this gives. Returns what the one that was read had saved."""
-        saved, self._learnt = self.past.learnt, learnt
-        self.past = dataclasses.replace(self.past, learnt={})
-        return saved
-
-    def finish(self, result: Result) -> None:
-        """Add to a result what only this kind of run knows."""
-
-    def observe(self, observer: Callable[[Point], None]) -> None:
-        self._observers.append(observer)
+        self.best = Point(x0, math.inf)
+        self.warm_start: WarmStart | None = None
+        #: The model of the descent that found the best point, and the f that it reached.
+        self.model: Model | None = None
+        self._model_f = math.inf
+        self._stages: list[Stage] = []
+        #: The stage under way. It holds the counts and the best f at its beginning.
+        self._stage: Stage | None = None
+        self.observers: list[Callable[[Point], None]] = []
 
     def record(self, point: Point, gradients: int) -> None:
         """Count a call of the objective."""
-        self.nfev += 1
-        self.njev += gradients
+        budget = self.budget
+        budget.nfev += 1
+        budget.njev += gradients
         if -math.inf < point.f < self.best.f:
             self.best = point
 
     def record_differences(self, point: Point, g: Vector, g_norm: float) -> None:
         """Count a gradient formed at this point. It also serves a probe that was lower still."""
-        self.njev += 1
+        self.budget.njev += 1
         best = self.best
         if best is point or (best.g.size == 0 and best.f <= point.f):
             self.best = Point(best.x, best.f, g, g_norm)
 
-    def accept(self, point: Point, operator: Operator | None = None) -> None:
-        """Count an iteration that ended at this point, with the method's operator there."""
-        self.nit += 1
-        self._iterate = point.x
+    def accept(self, point: Point, model: Model | None = None) -> None:
+        """Count an iteration that ended at this point, with the method's model there."""
+        budget = self.budget
+        budget.nit += 1
         if point.f == self.best.f:  # below the rounding of f, the later iterate is the better
             self.best = point
-        if operator is self.operator:
-            if point.f < self._operator_f:
-                self._operator_f = point.f
-        elif operator:
-            self.offer_operator(point, operator)
-        for observe in self._observers:
+        if model is not None:
+            self.offer_model(point, model)
+        for observe in self.observers:
             observe(point)
-        if self.nit >= self._maxiter:
+        if budget.nit >= budget.maxiter:
             raise Stop(Reason.MAXITER)
 
-    def offer_operator(self, point: Point, operator: Operator) -> None:
-        """It becomes the result's if this point is clearly lower than the last operator's."""
-        landscape, f = self.landscape, point.f
-        margin = _SAME_MINIMUM * max(landscape.scale_of(f), abs(f)) + landscape.noise
-        if f < self._operator_f - (0 if operator is self.operator else margin):
-            self.operator, self._operator_f = operator, f
+    def offer_model(self, point: Point, model: Model) -> None:
+        """It becomes the result's if this point is clearly lower than the last model's."""
+        f = point.f
+        if model is not self.model:
+            f += self.landscape.tolerance(f, _SAME_MINIMUM) + _SAME_MINIMUM * abs(f)
+        if f < self._model_f:
+            self.model, self._model_f = model, point.f
 
     def begin_at(self, point: Point) -> None:
         """Note the start of a descent."""
         self.landscape.note_start(point)
         self.cuts.witness(self.landscape.origin)
 
-    def note_convergence(self) -> None:
-        """A test of convergence has passed, and what follows only confirms it."""
-        if self._converged_at == math.inf:
-            self._converged_at = self.best.f
-
-    @property
-    def has_converged(self) -> bool:
-        """Whether such a test has passed, and nothing of account has been gained since."""
-        gain = self._converged_at - self.best.f
-        return gain <= _CONFIRMING_GAIN * self.landscape.scale_of(self.best.f)
-
-    def sizes(self) -> Vector:
-        """How large each variable is at the best point, within its box."""
-        known = self.landscape.sizes
-        sizes = np.maximum(abs(self.best.x), 1.0 if known is None else known)
-        return np.minimum(sizes, self.box.upper / 2 - self.box.lower / 2)
-
     def value_at(self, x: Vector) -> Vector | ValueOnly:
         """A request that spares the differences, and still takes a gradient that comes free."""
         return x if self.exact_gradient else ValueOnly(x)
 
-    def steps_left(self) -> float:
-        """How many iterations of one gradient each the budgets still allow."""
-        return min((self.maxfun - self.nfev) / self.gradient_cost, self._maxiter - self.nit)
+    def evidence(self) -> Evidence:
+        return self.findings.at(self.best)
+
+    def finish(self, result: Result) -> None:
+        """Add to a result what only this kind of run knows."""
 
     @property
-    def gradient_cost(self) -> int:
-        return 1 if self.exact_gradient else self.box.size + 1
+    def stage_name(self) -> str | None:
+        return self._stage.method if self._stage else None
 
-    def certify(self, certificate: Certificate | None) -> None:
-        """Record evidence for the best point. It lapses when a better point is found."""
-        self._proof = self.best.x, certificate
+    def begin_stage(self, method: str) -> None:
+        """The calls from here to the next stage are put down to this method."""
+        budget, self._stages = self.budget, [*self.stages()]
+        nit, nfev = (budget.nit, budget.nfev) if self._stages else (0, 0)
+        self._stage = Stage(method, nit, nfev, self.best.f, 0.0, first_call=nfev)
 
-    @property
-    def certificate(self) -> Certificate | None:
-        return self._proof[1] if self._proof and self._proof[0] is self.best.x else None
+    def stages(self) -> tuple[Stage, ...]:
+        """Each stage so far, with what it spent and gained."""
+        begun, budget, f = self._stage, self.budget, self.best.f
+        if begun is None:
+            return tuple(self._stages)
+        gain = min(begun.fun, max(self.landscape.origin.f, f)) - f
+        counts = budget.nit - begun.nit, budget.nfev - begun.nfev
+        return (*self._stages, Stage(begun.method, *counts, f, gain, begun.first_call))
 
-    def stage(self, method: str, steps: Steps[T]) -> Steps[T]:
-        """Run one stage of a hybrid, and record what it gained however it ends."""
-        nit, nfev, before, self.stage_name = self.nit, self.nfev, self.best.f, method
-        try:
-            return (yield from steps)
-        finally:
-            gain = min(before, max(self.landscape.origin.f, self.best.f)) - self.best.f
-            counts = self.nit - nit, self.nfev - nfev
-            self.stages.append(Stage(method, *counts, self.best.f, gain, first_call=nfev))
+    def continue_from(self, past: Past) -> None:
+        landscape = self.landscape
+        self.warm_start, self._stages = past.start, [*past.stages]
+        self.catch_up_with(past)
+        if past.origin is not None:
+            self.begin_at(past.origin)
+        if past.hess_inv is not None:
+            self.offer_model(self.best, _Loaded(past.hess_inv))
+        if past.certificate is not None:
+            self.findings.certify(self.best, past.certificate)
+        if past.kinked:
+            landscape.note_kink()
+        if past.noise:
+            landscape.note_noise(past.noise, self.best.f)
+        if past.scaling is not None:
+            landscape.note_scaling(past.scaling)
+        self.cuts.plane, self.cuts.may_be_convex = past.plane, past.may_be_convex
+
+    def catch_up_with(self, past: Past) -> None:
+        """Take over the counts, and the best point if it is lower."""
+        budget = self.budget
+        budget.nit, budget.nfev, budget.njev = past.nit, past.nfev, past.njev
+        budget.started -= past.seconds
+        if past.best is not None and past.best.f < self.best.f:
+            self.best = past.best
+
+    def as_past(self, history: list[tuple[int, int, float, float]]) -> Past:
+        landscape, budget = self.landscape, self.budget
+        hess_inv = self.model.inverse() if self.model else None
+        return Past(
+            WarmStart(self.best.x, hess_inv),
+            origin=landscape.origin if landscape.origin.f > -math.inf else self.best,
+            kinked=landscape.kinked,
+            noise=landscape.noise,
+            scaling=landscape.scaling,
+            best=self.best,
+            hess_inv=hess_inv,
+            certificate=self.findings.certificate_at(self.best),
+            plane=self.cuts.plane,
+            may_be_convex=self.cuts.may_be_convex,
+            nit=budget.nit,
+            nfev=budget.nfev,
+            njev=budget.njev,
+            seconds=budget.seconds,
+            stages=self.stages(),
+            history=history,
+        )

@@ -49,11 +49,11 @@ class Meter:
 
     def follow(self, search: Search) -> None:
         """A run that resumes brings its counts, but not the objective's share of its time."""
-        self.search, past = search, search.past
-        if past.best is not None:
-            self.calls, self.seconds = past.nfev, math.nan
-            self.started -= past.seconds
-            self._note(past.best.x, past.best.f)
+        self.search = search
+        if search.budget.nfev:
+            self.calls, self.seconds = search.budget.nfev, math.nan
+            self.started = search.budget.started
+            self._note(search.best.x, search.best.f)
 
     def around(self, parallel_map: Callable[..., Iterable[Any]]) -> Callable[..., Iterator[Any]]:
         """A `map` whose workers get the bare objective, so that the calls are counted here."""

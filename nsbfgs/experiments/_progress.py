@@ -43,7 +43,7 @@ def _status(method: str, meter: Meter) -> str:
     best = f"{meter.lowest:.10g}" if meter.lowest < math.inf else "-"
     if meter.constrained and not meter.history:
         best += " (none feasible yet)"
-    stage = method if meter.search is None else meter.search.stage_name
+    stage = (meter.search and meter.search.stage_name) or method
     where = method if stage == method else f"{method}: {stage}"
     clock = f"{minutes // 60}:{minutes % 60:02}:{seconds:02}"
     return f"{clock}  {meter.calls} calls  best f {best}  {where}"

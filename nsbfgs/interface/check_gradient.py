@@ -11,6 +11,7 @@ from nsbfgs.base import checks
 from nsbfgs.base.box import Box
 from nsbfgs.base.point import Point, Steps, T, Vector, norm
 from nsbfgs.descent.noise import noise_along
+from nsbfgs.engine.landscape import Landscape
 from nsbfgs.engine.objective import as_tuple, split_pair
 from nsbfgs.recovery.gradient_check import gradient_error
 
@@ -90,9 +91,10 @@ def check_gradient(
     if not (jac is True or callable(jac)):
         raise ValueError(f"jac must be True or a callable, not {jac!r}")
     x = checks.finite_vector("x", x)
-    box, random = Box(bounds, x.size), np.random.default_rng(checks.count(0)("seed", seed))
+    box = Box(bounds, x.size)
     x = box.project(x)
-    size = np.minimum(np.maximum(abs(x), 1), box.upper / 2 - box.lower / 2)
+    landscape = Landscape(x, box, checks.count(0)("seed", seed))
+    size = landscape.sizes(x)
 
     def evaluate(at: Vector) -> Point:
         returned = fun(at.copy(), *args)
@@ -100,6 +102,8 @@ def check_gradient(
         f, g = checks.real_array("f", f).item(), checks.real_array("the gradient", g).ravel()
         if g.shape != at.shape:
             raise ValueError(f"the gradient has shape {g.shape}, but x has {at.shape}")
+        if not landscape.precision_known:
+            landscape.note_value(f)
         return Point(at, f if math.isfinite(f) and np.isfinite(g).all() else math.inf, g)
 
     def drive(steps: Steps[T]) -> T:
@@ -114,7 +118,9 @@ def check_gradient(
 
     def error_along(centre: Point, direction: Vector) -> float | None:
         nonlocal noise
-        error = drive(gradient_error(centre, direction, box, noise or 0.0))
+        error = drive(
+            gradient_error(centre, direction, box, max(noise or 0.0, landscape.noise_at(centre.f)))
+        )
         if error and noise is None:  # before the gradient is blamed, see whether noise is at fault
             noise = drive(noise_along(centre, direction, box))
             return error_along(centre, direction)
@@ -122,8 +128,8 @@ def check_gradient(
 
     agreed = 0
     for _ in range(_TRIALS):
-        direction = size * random.choice((-1, 1), x.size) * random.uniform(0.5, 1, x.size)
-        centre = evaluate(box.reflect(x, 1e-3 * size * random.uniform(-1, 1, x.size)))
+        direction = landscape.random_step(size)
+        centre = evaluate(box.reflect(x, landscape.random_step(size, 1e-3)))
         error = error_along(centre, direction) if centre.f < math.inf else None
         if error:
             index = _culprit(centre, direction, error_along)

@@ -9,6 +9,7 @@ from nsbfgs.base.box import Box
 from nsbfgs.base.memory import require_memory
 from nsbfgs.base.operators import DenseInverse
 from nsbfgs.base.point import Matrix, Vector, dot
+from nsbfgs.base.state import stored
 
 
 def check_dense(n: int, method: str) -> None:
@@ -16,6 +17,7 @@ def check_dense(n: int, method: str) -> None:
     require_memory(5 * n * n, f"the n-by-n matrix of {method} with n={n}", advice)
 
 
+@stored
 class DenseMatrix:
     """A symmetric H. An update waits for the next product, and shares its pass over H."""
 

@@ -13,6 +13,7 @@ from nsbfgs.base.box import Box
 from nsbfgs.base.memory import require_memory
 from nsbfgs.base.operators import LimitedInverse
 from nsbfgs.base.point import Point, Vector
+from nsbfgs.base.state import stored
 
 # The diagonal W: see fortran/scaling.f90.
 #: The weight of a pair in W falls by this factor with each later one.
@@ -49,6 +50,7 @@ def check_capacity(n: int, maxcor: int) -> None:
     require_memory(doubles, f"maxcor={maxcor} with n={n}", "choose a smaller maxcor")
 
 
+@stored
 class LimitedMatrix:
     """The last pairs (s, y) on an initial matrix theta W: see fortran/limited_memory.f90.
 
@@ -56,6 +58,8 @@ class LimitedMatrix:
     then give the step from there. W is 1 / h until `learn_diagonal` is called. With `rank_one`,
     the pairs can serve for the SR1 matrix too.
     """
+
+    _derived = "_core", "_form", "_update", "_subspace", "_cauchy", "_unit_step"
 
     def __init__(
         self,
@@ -66,7 +70,6 @@ class LimitedMatrix:
         limit: int | None = None,
         sizes: Vector | None = None,
         rank_one: bool = False,
-        threads: int = 1,
     ) -> None:
         n = box.size
         self.count, self.theta = 0, 1.0
@@ -75,15 +78,13 @@ class LimitedMatrix:
         self._single = n >= _SMALLEST_SINGLE and bool(
             np.min(h) > 1 / _SINGLE_RANGE and np.max(h) < _SINGLE_RANGE
         )
-        self._core = single_pairs if self._single else double_pairs
         shape = min(n, TILE_SIZE), capacity, 2, -(-n // TILE_SIZE)
         self._pairs = np.zeros(shape, np.float32 if self._single else float, order="F")
         self._h, self._order = np.full(n, h), np.arange(1, capacity + 1, dtype=np.int64)
         #: The five products of the compact form, those with g, and the Cauchy point's.
         self._small = np.zeros((capacity, 5 * capacity + 4), order="F")
         self._flags = np.zeros((n, 2), np.int8, order="F")  # the active set; each variable's state
-        self._form = self._pairs, self._h, self._small, self._flags, self._order
-        self._box, self._threads = box.packed, threads
+        self._box = box
         #: BFGS without bounds needs no product of a new s with the older pairs.
         self._with_older = box.bounded or rank_one
         self._sizes = _NONE if sizes is None else sizes
@@ -92,13 +93,19 @@ class LimitedMatrix:
         self._times = np.full(n, inf) if box.bounded else _NONE
         self._indices, self._direction = np.zeros(n * box.bounded, np.int64), np.zeros(n)
         self._sums: Vector = _NONE
-        # Bound once, since at small n the arguments cost as much as the work.
-        self._update = partial(self._core.update, *self._form, self._times, self._box, threads)
-        self._subspace = partial(self._core.subspace_step, *self._form, self._box, threads)
-        work = self._times, self._box, self._indices, self._direction
-        self._unit_step = partial(self._core.unit_step, *self._form, *work)
         #: The pairs since W was renewed, and how many make it due.
         self._fresh, self._renewal, self._is_loaded = 0, inf, False
+        self.__post_init__()
+
+    def __post_init__(self) -> None:
+        """Bind the arguments once, since at small n they cost as much as the work."""
+        core = self._core = single_pairs if self._single else double_pairs
+        form = self._form = self._pairs, self._h, self._small, self._flags, self._order
+        times, box, threads = self._times, self._box.packed, self._box.threads
+        self._update = partial(core.update, *form, times, box, threads)
+        self._cauchy = partial(core.cauchy_point, *form, times, box)
+        self._subspace = partial(core.subspace_step, *form, box, threads)
+        self._unit_step = partial(core.unit_step, *form, times, box, self._indices, self._direction)
 
     def grow(self, limit: int) -> None:
         """Keep this many pairs, if there is room."""
@@ -126,7 +133,7 @@ class LimitedMatrix:
         """Free all that `inverse` does not need."""
         self._times = self._direction = self._sums = self._x = self._g = _NONE
         self._indices = np.zeros(0, np.int64)
-        del self._update, self._unit_step
+        self.__post_init__()
 
     def drop_pairs(self, x: Vector, g: Vector) -> None:
         self.count = self._fresh = 0
@@ -191,7 +198,7 @@ class LimitedMatrix:
 
     def _renew_diagonal(self) -> None:
         self._core.renew(
-            *self._form, self._sums, self._sizes, self._with_older, self._threads, self.count,
+            *self._form, self._sums, self._sizes, self._with_older, self._box.threads, self.count,
             self._fresh, _DECAY, _FLOOR,
         )  # fmt: skip
         self._fresh, self._renewal = 0, min(2 * self._fresh, self.limit, _PERIOD)
@@ -203,8 +210,8 @@ class LimitedMatrix:
         """
         if self._earliest >= _NO_BREAKPOINT:
             return 0.0
-        return self._core.cauchy_point(
-            *self._form, self._times, self._box, self.count, self._indices, self._direction,
+        return self._cauchy(
+            self.count, self._indices, self._direction,
             self._x, self._g, self._descent, self._earliest, self.theta, rank_one,
         )  # fmt: skip
 
@@ -221,6 +228,10 @@ class LimitedMatrix:
             self.theta, self._earliest < _NO_BREAKPOINT, cauchy, rank_one, project, self._direction,
         )  # fmt: skip
         return self._direction, slope
+
+    @property
+    def last_direction(self) -> Vector:
+        return self._direction
 
     @property
     def takes_unit_steps(self) -> bool:
@@ -262,10 +273,10 @@ class LimitedMatrix:
         n = self._h.size
 
         def rows(part: int) -> Vector:
-            stored = np.empty((self.count, n))
-            for row, slot in zip(stored, self._order - 1, strict=False):
+            copies = np.empty((self.count, n))
+            for row, slot in zip(copies, self._order - 1, strict=False):
                 row[:] = self._pairs[:, slot, part].ravel(order="F")[:n]
                 row /= self._factors[slot]
-            return stored
+            return copies
 
         return LimitedInverse(rows(1), rows(0), self._h / self.theta)

@@ -6,16 +6,20 @@ import numpy as np
 
 from nsbfgs.base.operators import LimitedInverse, as_limited
 from nsbfgs.base.point import EPSILON, Point
+from nsbfgs.base.state import stored
 
 _PAIRS = 10
 
 
+@stored
 class Secants:
     """The limited-memory BFGS matrix of the last iterates. It is formed only when asked for."""
 
     def __init__(self, start: Point) -> None:
         self._points = deque([start], maxlen=_PAIRS + 1)
-        self.add = self._points.append
+
+    def add(self, point: Point) -> None:
+        self._points.append(point)
 
     def inverse(self) -> LimitedInverse:
         sk, yk = (np.diff([getattr(each, part) for each in self._points], axis=0) for part in "xg")

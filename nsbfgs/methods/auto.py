@@ -1,55 +1,44 @@
-"""The default: chain the methods by the size of the problem, the budget and how the run goes."""
+"""The default: a table of the methods, by the size of the problem, the budget and what f shows."""
 
 import dataclasses
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 from nsbfgs.base.box import Box
 from nsbfgs.base.checks import count, number, option, optional
 from nsbfgs.base.operators import initial_inverse
 from nsbfgs.base.point import Steps
-from nsbfgs.base.result import Reason
-from nsbfgs.descent.stopping import Ending, Outcome, Start, StoppingRule
-from nsbfgs.engine.search import Method, Search
+from nsbfgs.descent.descent import Descent, Start
+from nsbfgs.engine.method import Method
+from nsbfgs.engine.search import Search
 from nsbfgs.methods.bfgs import BFGS
-from nsbfgs.methods.contest import Contest
 from nsbfgs.methods.lbfgsbns import LBFGSBNS
+from nsbfgs.methods.momentum import Momentum
 from nsbfgs.methods.shor import ShorR
 from nsbfgs.methods.solver import CertifyingSolver
-from nsbfgs.recovery.restarts import Plan, with_restarts
+from nsbfgs.recovery.perturbations import perturbed
+from nsbfgs.schedule import rows
+from nsbfgs.schedule.schedule import Again, Row, Schedule
 
-
-class _Stage(NamedTuple):
-    kind: type[CertifyingSolver]
-    options: dict[str, Any]
-    largest_n: float
-    #: The least `maxfun`, as a multiple of n.
-    calls_per_variable: int
-    #: Where a restart begins, as a share of the way travelled. A full matrix must start clear of
-    #: the kinks, but then needs O(n) steps for each digit.
-    distance: float
-    #: What multiplies ftol. The window of a full matrix is n steps longer.
-    ftol_factor: float
-    #: Shor's strides need many gradients for each step, which differences make too dear.
-    takes_differences: bool = True
-
-
-#: The stages, which take turns. docs/methods.md has the same table in words.
-_STAGES = (
-    _Stage(LBFGSBNS, {}, math.inf, 0, 0.1, 1),
-    _Stage(ShorR, {"step": "adaptive"}, 300, 0, 1e-3, 10, takes_differences=False),
-    _Stage(BFGS, {}, 2000, 5, 1e-3, 10),
-)
-#: Momentum contests the first stage from this n. Below it Shor's method follows at once.
+#: Momentum runs from this n. Below it Shor's method does better.
 _SMALLEST_FOR_MOMENTUM = 50
-#: If a full matrix can follow, the first descent is cut after this many gradients, and two more
-#: for each variable.
-_FIRST_GRADIENTS = 300
-#: Momentum may take this many more for each variable, where only the slower BFGS would follow.
-_MOMENTUM_GRADIENTS = 4
-#: After that cut the best point is still rough, so the next stage begins further from it.
-_DISTANCE_AFTER_CUT = 1e-2
+#: It is first tried after this many gradients, and leads with this fraction of the rate of
+#: L-BFGS-B-NS, which has had the easier part.
+_MOMENTUM_DUE, _MOMENTUM_RATE = 20, 0.1
+#: The largest n for each full matrix, and the least `maxfun` for BFGS as a multiple of n.
+_LARGEST_FOR_SHOR, _LARGEST_FOR_BFGS, _BFGS_CALLS = 300, 2000, 5
+#: A full matrix is due after this many gradients, and so many more for each variable: more if it
+#: is the slower BFGS and momentum is at hand.
+_DENSE_DUE, _DUE_PER_VARIABLE, _LATE_PER_VARIABLE = 300, 2, 6
+#: It must start clear of the kinks, but then needs O(n) steps for each digit. So it starts close,
+#: unless it interrupts another descent, whose point is still rough.
+_CLOSE, _ROUGH = 1e-3, 1e-2
+#: Its window is n steps longer, so its ftol is this many times looser.
+_DENSE_FTOL = 10
+#: After BFGS, two descents that end within this fraction of f's scale end the run.
+_AGREEMENT = 3e-6
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -86,65 +75,119 @@ class Auto(CertifyingSolver):
     maxcor: int | None = option(None, optional(count(1)))
     hess_inv0: Any = option(None, optional(initial_inverse))
 
-    def _solver_of(self, stage: _Stage) -> CertifyingSolver:
-        """The stage's method, with those of our options that it has and are not left to it."""
-        names = {field.name for field in dataclasses.fields(stage.kind)}
+    def _solver(self, kind: type[CertifyingSolver], **options: Any) -> CertifyingSolver:
+        """That method, with those of our options that it has and are not left to it."""
+        names = {field.name for field in dataclasses.fields(kind)}
         ours = {name: value for name, value in vars(self).items() if value is not None}
-        if self.c2 is None and self.c1 >= getattr(stage.kind, "c2", 1):
+        if self.c2 is None and self.c1 >= getattr(kind, "c2", 1):
             ours["c2"] = (1 + self.c1) / 2
-        return stage.kind(**{name: ours[name] for name in names & ours.keys()} | stage.options)
+        return kind(**{name: ours[name] for name in names & ours.keys()} | options)
 
     def _check_problem(self, box: Box) -> None:
-        self._solver_of(_STAGES[0])._check_problem(box)
+        self._solver(LBFGSBNS)._check_problem(box)
 
     def _method(self, n: int) -> Method:
-        return super()._method(n)._replace(name=LBFGSBNS.name, names_stages=True, forms_cut=True)
+        method = super()._method(n)
+        return method._replace(name=LBFGSBNS.name, key=self.name, names_stages=True, forms_cut=True)
 
-    def _iterate(self, search: Search) -> Steps[Reason]:
-        rotation, rule = _Rotation(search, self), self._rule(search.box.size)
-        descend = rotation.descend if self.recovery else self._descend
-        return with_restarts(search, rule, descend, rotation)
+    def _descent(self, search: Search, start: Start) -> Descent:
+        return self._solver(LBFGSBNS)._descent(search, start)
 
-    def _descend(self, search: Search, start: Start, rule: StoppingRule) -> Steps[Outcome]:
-        first = self._solver_of(_STAGES[0])
-        return first._descend(search, start, first._rule(search.box.size))
-
-
-class _Rotation(Plan):
-    """Takes the stages in turn, until each has stalled since f last fell."""
-
-    def __init__(self, search: Search, options: Auto) -> None:
-        n = search.box.size
-        self.options, self.first_was_cut = options, False
-        self.stages = [
-            stage
-            for stage in _STAGES
-            if n <= stage.largest_n
-            and search.maxfun >= stage.calls_per_variable * n
-            and (search.exact_gradient or stage.takes_differences)
+    def _table(self, n: int) -> list[Row]:
+        """docs/methods.md has the same table in words."""
+        limited = rows.descent("descent", self._descent, _suits_limited)
+        second = rows.descent("second descent", self._descent, _doubts_momentum)
+        momentum = rows.descent(Momentum.name, self._momentum, _suits_momentum)
+        shor, bfgs = partial(self._dense, ShorR, step="adaptive"), partial(self._dense, BFGS)
+        shor_due = _DENSE_DUE + _DUE_PER_VARIABLE * n
+        bfgs_due = shor_due if n <= _LARGEST_FOR_SHOR else _DENSE_DUE + _LATE_PER_VARIABLE * n
+        ravine, close, far, *wide = rows.restarts(self._descent)
+        ravine = ravine._replace(applies=partial(_is_in_ravine, ravine))
+        close, far = (
+            close._replace(applies=_follows_limited, due=_MOMENTUM_DUE + 1),
+            far._replace(applies=_needs_restart, due=math.inf),
+        )
+        return [
+            rows.start(),
+            *rows.PROBES,
+            *(
+                row._replace(stage=LBFGSBNS.name)
+                for row in (limited, second, ravine, close, far, *wide)
+            ),
+            momentum._replace(
+                stage=Momentum.name,
+                is_essential=False,
+                due=_MOMENTUM_DUE,
+                rate_to_lead=_MOMENTUM_RATE,
+            ),
+            Row(ShorR.name, shor, _suits_shor, Again.AFTER_GAIN, shor_due, ShorR.name),
+            Row(BFGS.name, bfgs, _suits_bfgs, Again.AFTER_GAIN, bfgs_due, BFGS.name),
         ]
 
-    def descend(self, search: Search, start: Start, rule: StoppingRule) -> Steps[Outcome]:
-        stage, n = self.stages[start.attempt % len(self.stages)], search.box.size
-        solver = self.options._solver_of(stage)
-        rule = dataclasses.replace(solver._rule(n), ftol=stage.ftol_factor * rule.ftol)
-        if start.attempt == 0 and len(self.stages) > 1:
-            calls = (_FIRST_GRADIENTS + 2 * n) * search.gradient_cost
-            rule = dataclasses.replace(rule, last_call=search.nfev + calls)
-        if isinstance(solver, LBFGSBNS) and search.exact_gradient and n >= _SMALLEST_FOR_MOMENTUM:
-            extra_calls = 0 if _STAGES[1] in self.stages else _MOMENTUM_GRADIENTS * n
-            outcome = yield from Contest(search, start, rule, solver, extra_calls).run()
-        else:
-            outcome = yield from search.stage(solver.name, solver._descend(search, start, rule))
-        if start.attempt == 0:
-            self.first_was_cut = outcome.ending is Ending.CUT_SHORT
-        return outcome
+    def _momentum(self, search: Search, start: Start) -> Descent:
+        return self._solver(Momentum)._descent(search, start)
 
-    def distance(self, attempt: int) -> float:
-        if attempt == 1 and self.first_was_cut:
-            return _DISTANCE_AFTER_CUT
-        return self.stages[attempt % len(self.stages)].distance
+    def _dense(
+        self, kind: type[CertifyingSolver], schedule: Schedule, **options: Any
+    ) -> Steps[Descent]:
+        search, solver = (
+            schedule.search,
+            self._solver(kind, ftol=_DENSE_FTOL * self.ftol, **options),
+        )
+        point = yield from perturbed(search, _CLOSE if schedule.leader is None else _ROUGH)
+        return solver._descent(search, rows.restart_at(search, point))
 
-    def patience(self, attempt: int) -> int:
-        others = max(1, len(self.stages) - 1)
-        return others + (self.first_was_cut and attempt == others)
+
+def _is_open(schedule: Schedule) -> bool:
+    """BFGS is the last resort. Once it has run, a looser agreement of two descents will do."""
+    search, bfgs = schedule.search, schedule.entries.get(BFGS.name)
+    difference = search.findings.runner_up - search.best.f
+    agrees = difference <= search.landscape.tolerance(search.best.f, _AGREEMENT)
+    is_done = bfgs is not None and bfgs.runs > 0 and agrees and not schedule.was_short
+    return rows.is_open(schedule) and not is_done
+
+
+def _needs_restart(schedule: Schedule) -> bool:
+    return rows.all_have_ended(schedule) and _is_open(schedule)
+
+
+def _suits_limited(schedule: Schedule) -> bool:
+    has_rival = schedule.leader is not None and schedule.leader.row.stage == Momentum.name
+    return rows.needs_descent(schedule) or (has_rival and _is_open(schedule))
+
+
+def _doubts_momentum(schedule: Schedule) -> bool:
+    """Its means count on convexity. Without that, its first round may only have found the basin."""
+    entries = schedule.entries
+    follows_momentum = Momentum.name in entries and entries[Momentum.name].runs > 0
+    is_untried = follows_momentum and entries["second descent"].runs == 0
+    return is_untried and not schedule.search.cuts.may_be_convex and _is_open(schedule)
+
+
+def _follows_limited(schedule: Schedule) -> bool:
+    """L-BFGS-B-NS confirms its own end. It seldom comes back to that of a stronger method."""
+    row = schedule.last_row
+    return row is not None and row.stage == LBFGSBNS.name and rows.all_have_ended(schedule)
+
+
+def _is_in_ravine(row: Row, schedule: Schedule) -> bool:
+    """Given a gradient, a full matrix follows a ravine by itself."""
+    is_limited = _follows_limited(schedule) or not schedule.search.exact_gradient
+    return is_limited and row.applies(schedule)
+
+
+def _suits_momentum(schedule: Schedule) -> bool:
+    search = schedule.search
+    is_large = search.box.size >= _SMALLEST_FOR_MOMENTUM
+    return is_large and search.exact_gradient and search.landscape.kinked and _is_open(schedule)
+
+
+def _suits_shor(schedule: Schedule) -> bool:
+    """Its strides need many gradients for each step, which differences make too costly."""
+    search = schedule.search
+    return search.box.size <= _LARGEST_FOR_SHOR and search.exact_gradient and _is_open(schedule)
+
+
+def _suits_bfgs(schedule: Schedule) -> bool:
+    n, maxfun = schedule.search.box.size, schedule.search.budget.maxfun
+    return n <= _LARGEST_FOR_BFGS and maxfun >= _BFGS_CALLS * n and _is_open(schedule)

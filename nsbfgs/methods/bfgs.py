@@ -6,12 +6,10 @@ import numpy as np
 
 from nsbfgs.base.checks import number, option
 from nsbfgs.base.point import Steps, dot, norm
-from nsbfgs.descent.descent import Descent, first_diagonal
-from nsbfgs.descent.line_search import weak_wolfe
-from nsbfgs.descent.stopping import Outcome, Start, StoppingRule
+from nsbfgs.descent.descent import Descent, Start, first_diagonal
+from nsbfgs.descent.stopping import Ending
 from nsbfgs.engine.search import Search
-from nsbfgs.methods.dense_solver import DenseSolver
-from nsbfgs.methods.printed_search import printed_search, runs_as_printed
+from nsbfgs.methods.dense_solver import DenseDescent, DenseSolver
 from nsbfgs.methods.solver import LineSearchSolver
 
 #: A search begins at no more than this multiple of the last step. Among many kinks t = 1 is far
@@ -49,38 +47,34 @@ class BFGS(DenseSolver, LineSearchSolver):
     c2: float = option(0.5, number(0, 1, strict=True))
     phi: float = option(0.0, number(0, 1))
 
-    def _descend(self, search: Search, start: Start, rule: StoppingRule) -> Steps[Outcome]:
-        point = start.point
-        matrix = self._first_matrix(search, start)
-        descent = Descent(search, start, rule, matrix.inverse)
-        guess = (
-            first_diagonal(search, start) if start.given_matrix(self.hess_inv0) is None else None
-        )
-        hg = matrix.products(point.g, point.g)[0]
-        t = 1.0
-        while True:
-            direction = matrix.direction(point.x, point.g, hg)
-            if not dot(direction, point.g) < 0:
-                return descent.outcome()
-            if runs_as_printed(self):
-                step = yield from printed_search(search, point, direction, self._wolfe)
-            else:
-                step = yield from weak_wolfe(search, point, direction, self._wolfe, t)
-            if step is None:
-                return descent.outcome()
-            if self.hess_inv0 is None:
-                t = min(1.0, _STEP_GROWTH * step.t)
-            trial = step.point
-            s, y = trial.x - point.x, trial.g - point.g
-            if step.curvature and guess is not None:
-                # The mean of s's / s'y and s'y / y'y: BFGS is slow to grow an H that is too small.
-                root = np.sqrt(guess)
-                matrix.rescale(norm(s / root) / norm(y * root))
-            guess = None
-            if step.curvature:
-                hg = matrix.update(s, y, trial.g, self.phi)
-            else:
-                hg = matrix.products(trial.g, trial.g)[0]
-            point = trial
-            if descent.ends_after(step):
-                return descent.outcome()
+    def _descent(self, search: Search, start: Start) -> Descent:
+        return _BFGSDescent(search, start, self)
+
+
+class _BFGSDescent(DenseDescent):
+    def __init__(self, search: Search, start: Start, options: BFGS) -> None:
+        super().__init__(search, start, options)
+        self.wolfe, self.phi = options._wolfe, options.phi
+        #: The first trial of the next search, and whether it follows the last step.
+        self._t, self._adapts_t = 1.0, options.hess_inv0 is None
+        is_guess = start.given_matrix(options.hess_inv0) is None
+        #: The diagonal of H, while that is only a guess.
+        self._guess = first_diagonal(search, start) if is_guess else None
+
+    def advance(self) -> Steps[Ending | None]:
+        point, matrix = self.point, self.matrix
+        direction = matrix.direction(point.x, point.g, self.hg)
+        descends = dot(direction, point.g) < 0
+        step = (yield from self.search_line(direction, self.wolfe, self._t)) if descends else None
+        if step is None:
+            return Ending.STALLED
+        if self._adapts_t:
+            self._t = min(1.0, _STEP_GROWTH * step.t)
+        s, y, g = step.point.x - point.x, step.point.g - point.g, step.point.g
+        if step.curvature and self._guess is not None:
+            # The mean of s's / s'y and s'y / y'y: BFGS is slow to grow an H that is too small.
+            root = np.sqrt(self._guess)
+            matrix.rescale(norm(s / root) / norm(y * root))
+        self._guess = None
+        self.hg = matrix.update(s, y, g, self.phi) if step.curvature else matrix.products(g, g)[0]
+        return self.ending_at(step.point, step.length, step.kink)

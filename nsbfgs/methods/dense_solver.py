@@ -1,13 +1,16 @@
 """What the methods with a full inverse Hessian share."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
 from nsbfgs.base.box import Box
 from nsbfgs.base.checks import option, optional
 from nsbfgs.base.operators import as_dense, check_shape, initial_inverse
-from nsbfgs.descent.descent import first_diagonal
-from nsbfgs.descent.stopping import Start, StoppingRule
+from nsbfgs.base.point import Steps, Vector
+from nsbfgs.descent.descent import Descent, Start, first_diagonal
+from nsbfgs.descent.line_search import Step, Wolfe, weak_wolfe
+from nsbfgs.descent.stopping import StoppingRule
 from nsbfgs.engine.search import Search
 from nsbfgs.matrices.dense import DenseMatrix, check_dense
 from nsbfgs.methods.solver import CertifyingSolver
@@ -38,8 +41,22 @@ class DenseSolver(CertifyingSolver):
         rule = super()._rule(n)
         return replace(rule, window=rule.window + n)  # H learns one direction a step
 
-    def _first_matrix(self, search: Search, start: Start) -> DenseMatrix:
-        """The user's matrix for a first descent, or else a multiple of the identity."""
-        given = start.given_matrix(self.hess_inv0)
+
+class DenseDescent(Descent):
+    """It begins with the user's matrix, or else with a multiple of the identity."""
+
+    def __init__(self, search: Search, start: Start, options: DenseSolver) -> None:
+        super().__init__(search, start, options._rule(search.box.size))
+        given = start.given_matrix(options.hess_inv0)
         initial = first_diagonal(search, start) if given is None else as_dense(given)
-        return DenseMatrix(search.box, initial)
+        self.matrix = DenseMatrix(search.box, initial)
+        self.model = self.matrix
+        #: H g
+        self.hg = self.matrix.products(start.point.g, start.point.g)[0]
+        #: A first matrix and no recovery leave nothing of ours between the user and the algorithm.
+        self.is_as_printed = options.hess_inv0 is not None and not options.recovery
+
+    def search_line(self, direction: Vector, wolfe: Wolfe, t: float = 1.0) -> Steps[Step | None]:
+        if self.is_as_printed:  # Algorithm 4.6 of Lewis and Overton: only doubling and bisection
+            return weak_wolfe(self.search, self.point, direction, wolfe, reach=math.inf)
+        return weak_wolfe(self.search, self.point, direction, wolfe, t)

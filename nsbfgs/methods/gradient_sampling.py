@@ -1,22 +1,21 @@
 """Gradient sampling (Burke, Lewis and Overton): steepest descent on the gradients near x."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 from nsbfgs.base.point import Point, Steps, dot, norm
-from nsbfgs.descent.descent import Descent
+from nsbfgs.descent.descent import Descent, Start
 from nsbfgs.descent.hull import shortest_in_hull
-from nsbfgs.descent.line_search import Step, weak_wolfe
-from nsbfgs.descent.stopping import Outcome, Start, StoppingRule
+from nsbfgs.descent.line_search import Step, Wolfe, weak_wolfe
+from nsbfgs.descent.stopping import Ending, StoppingRule
 from nsbfgs.engine.search import Search
 from nsbfgs.methods.solver import LineSearchSolver
 
-#: The first sampling radius, as a share of the size of x: wide, so that kinks are seen early.
+#: The first sampling radius, as a fraction of the size of x: wide, so kinks are seen early.
 _FIRST_RADIUS = 0.1
 #: Each radius is smaller than the last by this factor. A step that is as much shorter than the
 #: radius has met a kink that the samples missed, or the minimum, and so calls for the next.
-RADIUS_FACTOR = 10
+_RADIUS_FACTOR = 10
 #: A radius is at most this multiple of the last one's whole move, which skips the useless ones.
 _RADIUS_PER_MOVE = 100
 #: The most samples by default, since the program for the direction costs the cube of their number.
@@ -51,54 +50,58 @@ class GradientSampling(LineSearchSolver):
 
     name = "gradient-sampling"
 
-    def _descend(self, search: Search, start: Start, rule: StoppingRule) -> Steps[Outcome]:
-        box, descent = search.box, Descent(search, start, rule)
-        size = max(1.0, float(abs(start.point.x).max()))
-        radius = _FIRST_RADIUS * min(size, float((box.upper - box.lower).max()))
-        while True:
-            before, final = descent.end, descent.hull.radius(descent.end)
-            over = yield from sample_at_radii(descent, [max(radius, final)], self)
-            if over or not radius > final:
-                return descent.outcome()
-            moved = norm(descent.end.x - before.x)
-            radius = min(radius / RADIUS_FACTOR, _RADIUS_PER_MOVE * moved or radius)
+    def _descent(self, search: Search, start: Start) -> Descent:
+        return SamplingDescent(search, start, self._rule(search.box.size), self._wolfe)
 
 
-def sample_at_radii(
-    descent: Descent, radii: Sequence[float], options: LineSearchSolver
-) -> Steps[bool]:
+class SamplingDescent(Descent):
     """At each radius, step along the shortest vector in the hull until that no longer pays.
 
-    Returns whether the stopping rule has ended the descent.
+    If `polishes`, the radii are the three around the hull test's, as in HANSO.
     """
-    search, hull = descent.search, descent.hull
-    for radius in radii:
-        length = radius
-        while length >= radius / RADIUS_FACTOR:
-            point = descent.end
-            bundle = yield from _sample(search, point, radius, options.ngrad)
-            if radius <= hull.radius(point):
-                passed, shortest = hull.examine(point, bundle)
-                if passed:
-                    return True
-            else:
-                shortest = shortest_in_hull([each.g for each in bundle], point.x, search.box)[1]
-            slope = norm(shortest)
-            if not hull.gtol(point) < slope < math.inf:
-                break
+
+    def __init__(
+        self, search: Search, start: Start, rule: StoppingRule, wolfe: Wolfe, polishes: bool = False
+    ) -> None:
+        super().__init__(search, start, rule)
+        self.wolfe, final = wolfe, self.hull.radius(start.point)
+        size = float(search.landscape.sizes(start.point.x).max())
+        self._radius = _RADIUS_FACTOR * final if polishes else max(_FIRST_RADIUS * size, final)
+        self._least_radius = final / _RADIUS_FACTOR if polishes else None
+        #: The last step's length, and where this radius began.
+        self._length, self._since = self._radius, start.point.x
+
+    def advance(self) -> Steps[Ending | None]:
+        search, point, hull = self.search, self.point, self.hull
+        bundle = yield from _sample(search, point, self._radius, self.rule.ngrad)
+        if self._radius <= hull.radius(point):
+            passed, shortest = hull.test(point, bundle)
+            if passed:
+                return Ending.STATIONARY
+        else:
+            shortest = shortest_in_hull([each.g for each in bundle], point.x, search.box)[1]
+        slope, step = norm(shortest), None
+        if hull.gtol(point) < slope < math.inf:
             # The search asks for the decrease that the shortest vector promises.
-            start = Point(point.x, point.f, shortest)
-            step = yield from weak_wolfe(
-                search, start, shortest * (-length / slope), options._wolfe
-            )
-            if step is None:
-                break
-            # Whether the step met a kink is judged by the true gradient at its start.
-            s, y, length = step.point.x - point.x, step.point.g - point.g, step.length
-            step = Step.of(point, step.point, step.t, length, dot(point.g, s), dot(s, y), search)
-            if descent.ends_after(step):
-                return True
-    return False
+            start, direction = Point(point.x, point.f, shortest), shortest * (-self._length / slope)
+            step = yield from weak_wolfe(search, start, direction, self.wolfe)
+        if step is None:
+            return self._shrink()
+        # Whether the step met a kink is judged by the true gradient at its start.
+        s, y, self._length = step.point.x - point.x, step.point.g - point.g, step.length
+        step = Step.of(point, step.point, step.t, step.length, dot(point.g, s), dot(s, y), search)
+        ending = self.ending_at(step.point, step.length, step.kink)
+        is_short = step.length < self._radius / _RADIUS_FACTOR
+        return self._shrink() if ending is None and is_short else ending
+
+    def _shrink(self) -> Ending | None:
+        least, x = self._least_radius or self.hull.radius(self.point), self.point.x
+        if not self._radius > 1.01 * least:  # beyond rounding
+            return Ending.STALLED
+        useful = _RADIUS_PER_MOVE * norm(x - self._since) or self._radius
+        self._radius = max(min(self._radius / _RADIUS_FACTOR, useful), least)
+        self._length, self._since = self._radius, x
+        return None
 
 
 def _sample(search: Search, centre: Point, radius: float, count: int | None) -> Steps[list[Point]]:
@@ -106,8 +109,8 @@ def _sample(search: Search, centre: Point, radius: float, count: int | None) -> 
     n = centre.x.size
     bundle = [centre]
     for _ in range(count or min(2 * n, _MOST_SAMPLES, max(_FEWEST_SAMPLES, _MOST_NUMBERS // n))):
-        offset = search.random.normal(size=n)
-        offset *= radius * search.random.random() ** (1 / n) / norm(offset)
+        offset = search.landscape.random.normal(size=n)
+        offset *= radius * search.landscape.random.random() ** (1 / n) / norm(offset)
         sample = yield search.box.reflect(centre.x, offset)
         if sample.f < math.inf:
             bundle.append(sample)

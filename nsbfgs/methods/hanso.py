@@ -1,7 +1,6 @@
 """A hybrid in the manner of HANSO: BFGS from several starts, then gradient sampling."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,15 +8,12 @@ import numpy as np
 from nsbfgs.base.box import Box
 from nsbfgs.base.checks import count, finite_rows, option, optional
 from nsbfgs.base.point import Matrix, Steps, Vector
-from nsbfgs.base.result import Reason
-from nsbfgs.descent.descent import Descent
-from nsbfgs.descent.stopping import Start
+from nsbfgs.descent.descent import Descent, Start
 from nsbfgs.engine.search import Search
 from nsbfgs.methods.bfgs import BFGS
-from nsbfgs.methods.gradient_sampling import RADIUS_FACTOR, GradientSampling, sample_at_radii
-from nsbfgs.recovery.diagnosis import bare_verdict, diagnose
-from nsbfgs.recovery.restarts import was_worthwhile
-from nsbfgs.recovery.start import first_point
+from nsbfgs.methods.gradient_sampling import GradientSampling, SamplingDescent
+from nsbfgs.schedule import rows
+from nsbfgs.schedule.schedule import Again, Row, Schedule
 
 #: The starts by default: enough to find a basin that draws a third of them, 98 times in 100.
 _NSTART = 10
@@ -43,7 +39,7 @@ class HANSO(BFGS):
         Further starting points, as rows.
     recovery : bool, default True
         False keeps the starts and one round of gradient sampling, which are the method, and
-        leaves out the probes after each stage and any further round.
+        leaves out the probes after each stage, any further round, and the restarts.
 
     References
     ----------
@@ -69,54 +65,50 @@ class HANSO(BFGS):
         if self.starts is not None and (self.nstart or math.inf) <= len(self.starts):
             raise ValueError(f"nstart={self.nstart} is too few for x0 and the rows of starts")
 
-    def _iterate(self, search: Search) -> Steps[Reason]:
-        reason = yield from search.stage(BFGS.name, self._from_start(search, None))
-        for start in self._further_starts(search):
-            costliest = max(stage.nfev for stage in search.stages)
-            affordable = _BUDGET_MARGIN * costliest < search.maxfun - search.nfev
-            if reason is Reason.WRONG_GRADIENT or not affordable:
-                break
-            yield from search.stage(BFGS.name, self._from_start(search, start))
-        if reason is Reason.WRONG_GRADIENT:
-            return reason
-        if search.certificate:
-            return Reason.CERTIFIED
-        return (yield from search.stage(GradientSampling.name, self._from_best(search)))
+    def _table(self, n: int) -> list[Row]:
+        first = rows.descent("descent", self._descent)
+        further = Row("further start", self._further_start, self._has_start_left, Again.ALWAYS)
+        sampling = rows.descent("sampling", self._sampling, _lacks_certificate)
+        return [
+            rows.start(),
+            *rows.PROBES,
+            first._replace(stage=BFGS.name),
+            further._replace(stage=BFGS.name, is_essential=True),
+            sampling._replace(stage=GradientSampling.name),
+            *(row._replace(stage=BFGS.name) for row in rows.restarts(self._descent)),
+        ]
 
-    def _from_start(self, search: Search, start: Vector | None) -> Steps[Reason | None]:
-        rule = self._rule(search.box.size)
-        point = (
-            (yield from first_point(search, rule, sole=False)) if start is None else (yield start)
+    def _sampling(self, search: Search, start: Start) -> Descent:
+        return SamplingDescent(search, start, self._rule(search.box.size), self._wolfe, True)
+
+    def _has_start_left(self, schedule: Schedule) -> bool:
+        search, budget = schedule.search, schedule.search.budget
+        total = self.nstart or (_NSTART if self.starts is None else 1 + len(self.starts))
+        costliest = max((stage.nfev for stage in search.stages()), default=0)
+        is_affordable = _BUDGET_MARGIN * costliest < budget.maxfun - budget.nfev
+        return (
+            1 + schedule.entries["further start"].runs < total
+            and is_affordable
+            and not search.box.all_fixed
         )
-        if point.f == math.inf:
-            return None
-        before = search.best.f
-        outcome = yield from self._descend(search, Start(point), rule)
-        if not search.recovers or (start is not None and search.best.f >= before):
-            return None
-        return (yield from diagnose(search, outcome, check_gradient=start is None))
 
-    def _from_best(self, search: Search) -> Steps[Reason]:
-        while (best := search.best).has_gradient:
-            descent = Descent(search, Start(best), self._rule(search.box.size))
-            radius = descent.hull.radius(best)
-            radii = RADIUS_FACTOR * radius, radius, radius / RADIUS_FACTOR
-            yield from sample_at_radii(descent, radii, self)
-            if not search.recovers:
-                return bare_verdict(search, descent.outcome())
-            reason = yield from diagnose(search, descent.outcome(), check_gradient=False)
-            if reason is not None or not was_worthwhile(search, descent.outcome(), best.f):
-                return reason or Reason.STALLED
-        return Reason.NOT_FINITE
+    def _further_start(self, schedule: Schedule) -> Steps[Descent | None]:
+        search, index = schedule.search, schedule.entries["further start"].runs - 1
+        search.findings.note(search.best.f, checked=schedule.is_conclusive)
+        is_given = self.starts is not None and index < len(self.starts)
+        x = self.starts[index] if self.starts is not None and is_given else _random_start(search)
+        point = yield search.box.project(x)
+        start = Start(point, is_restart=True, is_first=True)
+        return self._descent(search, start) if point.f < math.inf else None
 
-    def _further_starts(self, search: Search) -> Iterator[Vector]:
-        """Drawn evenly between a variable's bounds, or around x0 if they are far apart."""
-        box, given = search.box, () if self.starts is None else self.starts
-        yield from map(box.project, given)
-        size = np.maximum(abs(search.x0), 1)
-        near = box.upper - box.lower <= _WIDE_BOUNDS * size
-        total = self.nstart or (_NSTART if self.starts is None else 0)
-        for _ in range(total - 1 - len(given)):
-            inside = box.lower + search.random.random(box.size) * (box.upper - box.lower)
-            around = box.reflect(search.x0, size * search.random.normal(size=box.size))
-            yield box.project(np.where(near, inside, around))
+
+def _lacks_certificate(schedule: Schedule) -> bool:
+    return schedule.outcome is not None and schedule.search.evidence().certificate is None
+
+
+def _random_start(search: Search) -> Vector:
+    """Drawn evenly between a variable's bounds, or around x0 if they are far apart."""
+    box, random, sizes = search.box, search.landscape.random, search.landscape.sizes(search.x0)
+    inside = box.lower + random.random(box.size) * (box.upper - box.lower)
+    around = box.reflect(search.x0, sizes * random.normal(size=box.size))
+    return np.where(box.upper - box.lower <= _WIDE_BOUNDS * sizes, inside, around)

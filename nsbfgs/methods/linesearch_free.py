@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from nsbfgs.base.point import EPSILON, Steps, dot, norm
-from nsbfgs.descent.descent import Descent
-from nsbfgs.descent.line_search import has_run_off
-from nsbfgs.descent.stopping import Outcome, Start, StoppingRule
+from nsbfgs.descent.descent import Descent, Start
+from nsbfgs.descent.runaway import stop_if_unbounded
+from nsbfgs.descent.stopping import Ending
 from nsbfgs.engine.search import Search
-from nsbfgs.methods.dense_solver import DenseSolver
+from nsbfgs.methods.dense_solver import DenseDescent, DenseSolver
 
 #: Null steps in a row that end a descent. Each about halves H along one direction, so these allow
 #: for a first H that is far too large, and for a thousandfold change in each direction.
@@ -36,26 +36,31 @@ class LinesearchFreeBFGS(DenseSolver):
     name = "linesearch-free-bfgs"
     _takes_bounds = False
 
-    def _descend(self, search: Search, start: Start, rule: StoppingRule) -> Steps[Outcome]:
-        point = start.point
-        matrix = self._first_matrix(search, start)
-        descent = Descent(search, start, rule, matrix.inverse)
-        s, null_steps = -matrix.products(point.g, point.g)[0], 0
-        while null_steps < _NULL_STEPS + _NULL_STEPS_PER_VARIABLE * s.size:
-            x = point.x + s
-            if not -math.inf < dot(point.g, s) < 0 or np.array_equal(x, point.x):
-                return descent.outcome()
-            trial = yield x
-            # Where strict convexity fails, a made-up y halves or doubles H along s.
-            fell = trial.f < point.f
-            if not (fell or (trial.f < math.inf and dot(trial.g, s) >= 0)):
-                y = -2 * point.g
-            elif dot(y := trial.g - point.g, s) <= -EPSILON * dot(point.g, s):
-                y = -point.g / 2
-            point, null_steps = (trial, 0) if fell else (point, null_steps + 1)
-            length, s = norm(s), -matrix.update(s, y, point.g)
-            if fell:
-                has_run_off(search, point)
-                if descent.ends_at(point, length):
-                    break
-        return descent.outcome()
+    def _descent(self, search: Search, start: Start) -> Descent:
+        return _UnitStepDescent(search, start, self)
+
+
+class _UnitStepDescent(DenseDescent):
+    null_steps = 0
+
+    def advance(self) -> Steps[Ending | None]:
+        point, s = self.point, -self.hg
+        x, slope = point.x + s, dot(point.g, s)
+        is_patient = self.null_steps < _NULL_STEPS + _NULL_STEPS_PER_VARIABLE * s.size
+        if not (is_patient and -math.inf < slope < 0) or np.array_equal(x, point.x):
+            return Ending.STALLED
+        trial = yield x
+        has_fallen = trial.f < point.f
+        # Where strict convexity fails, a made-up y halves or doubles H along s.
+        if not (has_fallen or (trial.f < math.inf and dot(trial.g, s) >= 0)):
+            y = -2 * point.g
+        elif dot(trial.g - point.g, s) <= -EPSILON * slope:
+            y = -point.g / 2
+        else:
+            y = trial.g - point.g
+        self.hg = self.matrix.update(s, y, trial.g if has_fallen else point.g)
+        self.null_steps = 0 if has_fallen else self.null_steps + 1
+        if not has_fallen:
+            return None
+        stop_if_unbounded(self.search, trial)
+        return self.ending_at(trial, norm(s))

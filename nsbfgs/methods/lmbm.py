@@ -14,42 +14,31 @@ from nsbfgs.base.checks import count, number, option, optional
 from nsbfgs.base.memory import require_memory
 from nsbfgs.base.operators import LimitedInverse, as_limited
 from nsbfgs.base.point import EPSILON, Point, Steps, Vector, dot
-from nsbfgs.base.result import Reason
-from nsbfgs.descent.descent import Descent, first_diagonal
-from nsbfgs.descent.line_search import has_run_off
-from nsbfgs.descent.stopping import Ending, Outcome, Start, StoppingRule
+from nsbfgs.base.state import stored
+from nsbfgs.descent.descent import Descent, Start, first_diagonal
+from nsbfgs.descent.runaway import stop_if_unbounded
+from nsbfgs.descent.stopping import Ending
 from nsbfgs.engine.search import Search
 from nsbfgs.matrices.limited import LimitedMatrix, check_capacity
 from nsbfgs.methods.solver import CertifyingSolver
-from nsbfgs.recovery.restarts import Plan, with_restarts
 
-#: The shares of the desired descent in the tests for a serious step (12) and a null step (14).
+#: The fractions of the desired descent in the tests for a serious step (12) and a null step (14).
 _EPSILON_L, _EPSILON_R = 1e-4, 0.25
 #: The pairs at first, the fewest that the paper advises, and its larger number for the last digits.
 _FIRST_MAXCOR, _LAST_MAXCOR = 7, 15
 #: The further pairs are kept once w is within this factor of epsilon.
 _NEAR_THE_END = 1e3
-#: The default epsilon, as a share of f's scale. A small w often comes long before the minimum.
+#: The default epsilon, as a fraction of f's scale. A small w often comes well before the minimum.
 _DEFAULT_WTOL = 1e-13
 #: The stopping test (22) allows q this multiple of epsilon.
 _Q_FACTOR = 1e3
-#: Two descents agree if they end within this share of f's scale.
-_SAME_VALUE = 1e-3
 #: Halvings in search of a serious step, straight after a null one (section 2.2).
 _EXTRA_HALVINGS = 10
-#: A serious step is doubled while this share of the slope remains: Wolfe's usual constant.
+#: A serious step is doubled while this fraction of the slope remains: Wolfe's usual constant.
 _STILL_STEEP = 0.9
 #: Beyond this many halvings the direction has the wrong scale, so each trial makes one more than
 #: the last, up to the second number.
 _PLAIN_HALVINGS, _MOST_HALVINGS = 11, 24
-
-
-class _Repeating(Plan):
-    """LMBM can stall far from a minimum, so a stall counts only if a restart comes back to it."""
-
-    def trusts(self, search: Search, outcome: Outcome) -> bool:
-        best = search.best.f
-        return outcome.end.f - best <= _SAME_VALUE * search.landscape.scale_of(best)
 
 
 class _Trial(NamedTuple):
@@ -68,6 +57,7 @@ class _Trial(NamedTuple):
     suits_sr1: bool
 
 
+@stored
 @dataclass(slots=True)
 class _Cut:
     """A stored subgradient, with its linearization error at x and a bound on its distance."""
@@ -85,7 +75,7 @@ class LMBM(CertifyingSolver):
     Parameters
     ----------
     ftol : float, default 1e-10
-        A descent has stalled when f falls by less than this share of its scale a step.
+        A descent has stalled when f falls by less than this fraction of its scale a step.
     maxcor : int, optional
         The pairs (s, u) that are kept. By default 7, and 15 near the end.
     maxls : int, default 60
@@ -125,104 +115,103 @@ class LMBM(CertifyingSolver):
         what = f"a bundle of {self.bundle_size} subgradients with n={box.size}"
         require_memory(self.bundle_size * box.size, what, "lower bundle_size")
 
-    def _iterate(self, search: Search) -> Steps[Reason]:
-        return with_restarts(search, self._rule(search.box.size), self._descend, _Repeating())
+    def _descent(self, search: Search, start: Start) -> Descent:
+        return _BundleDescent(search, start, self)
 
-    def _descend(self, search: Search, start: Start, rule: StoppingRule) -> Steps[Outcome]:
-        """Algorithm 1."""
-        point = start.point
+
+class _BundleDescent(Descent):
+    """Algorithm 1."""
+
+    def __init__(self, search: Search, start: Start, options: LMBM) -> None:
+        super().__init__(search, start, options._rule(search.box.size))
+        self.gamma, self.wtol, self.maxls = options.gamma, options.wtol, options.maxls
         given = as_limited(start.matrix, search.box.size) if start.matrix else None
         h = given.initial if given else first_diagonal(search, start)
-        metric = _Metric(search, h, self.maxcor)
-        descent = Descent(search, start, rule, metric.memory.inverse)
-        bundle: deque[_Cut] = deque(maxlen=self.bundle_size)
-        aggregate, locality, nulls = point.g, 0.0, 0
-        direction, slope = metric.restart(point, given)
-        while True:
-            if not slope < 0 and metric.memory.count:
-                aggregate, locality, nulls = point.g, 0.0, 0
-                direction, slope = metric.restart(point)
-            w = -2 * slope + 4 * locality  # (20)
-            scale = search.landscape.scale_of(point.f)
-            epsilon = _DEFAULT_WTOL * scale if self.wtol is None else self.wtol
-            if w <= _NEAR_THE_END * epsilon:
-                metric.pairs = self.maxcor or _LAST_MAXCOR
-            if w <= epsilon:
-                length = core.projected_norms(point.x, aggregate, search.box.packed)[0]
-                if length * length / 2 + locality <= _Q_FACTOR * epsilon:  # (21) and (22)
-                    # The paper's success. With recovery it is only a claim that restarts test.
-                    return descent.outcome(None if search.recovers else Ending.CONVERGED)
+        self.metric = _Metric(search, h, options.maxcor)
+        self.model, self._most_pairs = self.metric.memory, options.maxcor or _LAST_MAXCOR
+        self.bundle: deque[_Cut] = deque(maxlen=options.bundle_size)
+        self._restart(given)
 
-            centre = Point(point.x, point.f, aggregate)
-            t = self._first_step(bundle, direction, slope, nulls > 0)
-            trial = yield from self._search(search, point, centre, locality, direction, t, nulls)
-            if trial is None:
-                if metric.memory.count == 0 and nulls == 0:
-                    return descent.outcome()
-                aggregate, locality, nulls = point.g, 0.0, 0
-                direction, slope = metric.restart(point)
-                continue
+    def _restart(self, pairs: LimitedInverse | None = None) -> None:
+        self.aggregate, self.locality, self.null_steps = self.point.g, 0.0, 0
+        self.direction, self.slope = self.metric.restart(self.point, pairs)
 
-            if trial.serious:
-                for cut in bundle:
-                    cut.error += trial.point.f - point.f - trial.t * cut.slope
-                    cut.distance += trial.length
-                bundle.append(_Cut(point.g, trial.error, trial.length))
-                direction, slope = metric.after_serious_step(point, trial)
-                point, aggregate, locality, nulls = trial.point, trial.point.g, 0.0, 0
-            else:
-                bundle.append(_Cut(trial.point.g, trial.error, trial.length))
-                aggregate, locality, square = metric.memory.aggregate(
-                    (point.g, trial.point.g, aggregate), (0.0, trial.locality, locality), metric.sr1
-                )
-                nulls += 1
-                ceiling = square if nulls > 1 else math.inf
-                direction, slope = metric.after_null_step(point, trial, aggregate, ceiling)
-            if descent.ends_at(point, trial.length if trial.serious else math.inf):
-                return descent.outcome()
+    def advance(self) -> Steps[Ending | None]:
+        search, point = self.search, self.point
+        if not self.slope < 0 and self.metric.memory.count:
+            self._restart()
+        w = -2 * self.slope + 4 * self.locality  # (20)
+        default = _DEFAULT_WTOL * search.landscape.scale_of(point.f)
+        epsilon = default if self.wtol is None else self.wtol
+        if w <= _NEAR_THE_END * epsilon:
+            self.metric.pairs = self._most_pairs
+        if w <= epsilon:
+            length = core.projected_norms(point.x, self.aggregate, search.box.packed)[0]
+            if length * length / 2 + self.locality <= _Q_FACTOR * epsilon:  # (21) and (22)
+                return Ending.PUBLISHED_TEST
+        trial = yield from self._search_line(self._first_step())
+        if trial is None and self.metric.memory.count == 0 and self.null_steps == 0:
+            return Ending.STALLED
+        if trial is None:
+            self._restart()
+            return None
+        if trial.serious:
+            self._take_serious_step(trial)
+            return self.ending_at(trial.point, trial.length)
+        self._take_null_step(trial)
+        return self.ending_at(point, math.inf)
+
+    def _take_serious_step(self, trial: _Trial) -> None:
+        for cut in self.bundle:
+            cut.error += trial.point.f - self.point.f - trial.t * cut.slope
+            cut.distance += trial.length
+        self.bundle.append(_Cut(self.point.g, trial.error, trial.length))
+        self.direction, self.slope = self.metric.after_serious_step(self.point, trial)
+        self.aggregate, self.locality, self.null_steps = trial.point.g, 0.0, 0
+
+    def _take_null_step(self, trial: _Trial) -> None:
+        point, metric = self.point, self.metric
+        self.bundle.append(_Cut(trial.point.g, trial.error, trial.length))
+        self.aggregate, self.locality, square = metric.memory.aggregate(
+            (point.g, trial.point.g, self.aggregate),
+            (0.0, trial.locality, self.locality),
+            metric.sr1,
+        )
+        self.null_steps += 1
+        ceiling = square if self.null_steps > 1 else math.inf
+        self.direction, self.slope = metric.after_null_step(point, trial, self.aggregate, ceiling)
 
     def _locality(self, error: float, distance: float) -> float:
         return max(abs(error), self.gamma * distance * distance)
 
-    def _first_step(
-        self, bundle: deque[_Cut], direction: Vector, slope: float, after_null: bool
-    ) -> float:
-        if not bundle:
+    def _first_step(self) -> float:
+        if not self.bundle:
             return 1.0
-        for cut in bundle:
-            cut.slope = dot(cut.g, direction)
-        localities = [self._locality(cut.error, cut.distance) for cut in bundle]
-        return double_pairs.bundle_step(
-            [cut.slope for cut in bundle], localities, slope, after_null
-        )
+        for cut in self.bundle:
+            cut.slope = dot(cut.g, self.direction)
+        slopes = [cut.slope for cut in self.bundle]
+        localities = [self._locality(cut.error, cut.distance) for cut in self.bundle]
+        return double_pairs.bundle_step(slopes, localities, self.slope, self.null_steps > 0)
 
-    def _search(
-        self,
-        search: Search,
-        point: Point,
-        centre: Point,
-        locality: float,
-        direction: Vector,
-        t: float,
-        nulls: int,
-    ) -> Steps[_Trial | None]:
-        """Halve t until the step is serious (12) or null (14). `centre` holds the aggregate."""
-        box, threads = search.box.packed, search.threads
+    def _search_line(self, t: float) -> Steps[_Trial | None]:
+        """Halve t until the step is serious (12) or null (14)."""
+        point, box, direction = self.point, self.search.box, self.direction
 
-        def slopes(start: Point, end: Point) -> tuple[float, float, float]:
-            return core.measure_step(start.x, start.g, end.x, end.g, direction, box, threads)[:3]
+        def slopes(g: Vector, end: Point) -> tuple[float, ...]:
+            return core.measure_step(point.x, g, end.x, end.g, direction, box.packed, box.threads)
 
         found, halvings = None, 0
         for _ in range(self.maxls):
-            x, change = core.trial_point(point.x, direction, t, box, threads)
+            x, change = core.trial_point(point.x, direction, t, box.packed, box.threads)
             if change == 0:
                 break
-            if change < math.inf and (end := (yield x)).f < math.inf:
-                predicted, curvature, length = slopes(centre, end)
+            end = (yield x) if change < math.inf else Point(x, math.inf)
+            if end.f < math.inf:
+                predicted, curvature, length, _ = slopes(self.aggregate, end)
                 arriving = predicted + curvature  # s' (the new subgradient)
-                leaving = slopes(point, end)[0] if nulls else predicted
+                leaving = slopes(point.g, end)[0] if self.null_steps else predicted
                 # This is t w / 2, for the step that the box allowed.
-                wanted = 2 * locality * t - min(predicted, 0.0)
+                wanted = 2 * self.locality * t - min(predicted, 0.0)
                 serious = end.f < point.f - _EPSILON_L * wanted
                 error = end.f - point.f - leaving if serious else point.f - end.f + arriving
                 su = arriving - leaving
@@ -232,24 +221,23 @@ class LMBM(CertifyingSolver):
                     suits_sr1=su > -t * predicted > 0,
                 )  # fmt: skip
                 if serious:
-                    has_run_off(search, end)
+                    stop_if_unbounded(self.search, end)
                     if halvings or arriving > _STILL_STEEP * predicted:
                         return trial
                     found, t = trial, 2 * t  # the slope has hardly changed, so go further
                     continue
-                if found is not None and found.serious:
-                    break
-                if arriving - t * trial.locality >= -_EPSILON_R * wanted:
-                    found = trial
-                    if nulls == 0 or end.f <= point.f or halvings >= _EXTRA_HALVINGS:
-                        break
-            elif found is not None and found.serious:
+            if found is not None and found.serious:
                 break
+            if end.f < math.inf and arriving - t * trial.locality >= -_EPSILON_R * wanted:
+                found = trial
+                if self.null_steps == 0 or end.f <= point.f or halvings >= _EXTRA_HALVINGS:
+                    break
             halvings += 1
             t /= 2.0 ** min(max(1, halvings - _PLAIN_HALVINGS), _MOST_HALVINGS)
         return found
 
 
+@stored
 class _Metric:
     """Section 2.6: BFGS after a serious step and SR1 after a null one, from the same pairs."""
 
@@ -260,7 +248,6 @@ class _Metric:
             (maxcor or _LAST_MAXCOR) + 1,
             h,
             rank_one=True,
-            threads=search.threads,
         )
         self.sr1 = False
         self._bfgs_theta = 1.0
@@ -278,7 +265,8 @@ class _Metric:
         """Algorithm 3."""
         self._withdraw()
         self.memory.limit = max(self.memory.count, self.pairs + (not trial.suits_sr1))
-        if sizes := self.memory.advance(old, trial.point, trial.curvature):
+        sizes = self.memory.advance(old, trial.point, trial.curvature)
+        if sizes is not None:
             self._bfgs_theta = sizes.yy_moved / sizes.sy  # (28)
             self._provisional = not trial.suits_sr1
         return self._direction(sr1=False)

@@ -1,15 +1,14 @@
-"""The method `momentum`: a run of `Cooling` as a descent."""
+"""The options of the method `momentum`, and its table."""
 
 from dataclasses import dataclass
 
-from nsbfgs.base.point import Steps
-from nsbfgs.base.result import Reason
-from nsbfgs.descent.sizes import rescale
-from nsbfgs.descent.stopping import Ending, Outcome, Start, StoppingRule
-from nsbfgs.engine.search import Method, Search, Stop
-from nsbfgs.methods.cooling import LONGEST_CYCLE, Cooling
+from nsbfgs.descent.descent import Descent, Start
+from nsbfgs.engine.method import Method
+from nsbfgs.engine.search import Search
+from nsbfgs.methods.momentum_descent import MomentumDescent
 from nsbfgs.methods.solver import CertifyingSolver
-from nsbfgs.recovery.diagnosis import gradient_is_wrong
+from nsbfgs.schedule import rows
+from nsbfgs.schedule.schedule import Again, Row, Schedule
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,23 +36,16 @@ class Momentum(CertifyingSolver):
     def _method(self, n: int) -> Method:
         return super()._method(n)._replace(forms_cut=True)
 
-    def _descend(self, search: Search, start: Start, rule: StoppingRule) -> Steps[Outcome]:
-        search.begin_at(start.point)
-        if start.attempt == 0 and search.nit == 0:
-            yield from rescale(search, start.point)
-        cooling = Cooling(search, start.point, rule.ftol)
-        yield from cooling.round()
-        # With no line search to fail, nothing else would show a wrong gradient.
-        doubtful = search.exact_gradient and not search.cuts.may_be_convex
-        if doubtful and (yield from gradient_is_wrong(search)):
-            raise Stop(Reason.WRONG_GRADIENT)
-        while not cooling.settled:
-            yield from cooling.round()
-            # Sizes that were found far from the minimum may no longer hold.
-            resized = search.landscape.sizes is not None and search.best.has_gradient
-            if resized and (yield from rescale(search, search.best)):
-                return Outcome(search.best, Ending.INFORMED, cooling.schedule.steps, rule)
-        ending = Ending.EXHAUSTED if cooling.schedule.steps > LONGEST_CYCLE else Ending.STALLED
-        return Outcome(
-            cooling.point, ending, cooling.schedule.steps, rule, neighbours=(start.point,)
-        )
+    def _descent(self, search: Search, start: Start) -> Descent:
+        return MomentumDescent(search, start, self._rule(search.box.size))
+
+    def _table(self, n: int) -> list[Row]:
+        """With no line search, nothing else would show badly scaled variables or a wrong gradient."""
+        units = rows.FIRST_UNITS._replace(applies=rows.is_unscaled_start)
+        gradient = Row("early gradient", rows.check_gradient, _doubts_gradient, Again.NEVER)
+        table = [units if row is rows.FIRST_UNITS else row for row in super()._table(n)]
+        return [*table, gradient]
+
+
+def _doubts_gradient(schedule: Schedule) -> bool:
+    return schedule.search.exact_gradient and not schedule.search.cuts.may_be_convex

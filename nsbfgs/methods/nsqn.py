@@ -12,11 +12,14 @@ from nsbfgs.base.box import Box
 from nsbfgs.base.checks import flag, number, option
 from nsbfgs.base.point import EPSILON, Matrix, Point, Steps, ValueOnly, Vector, norm
 from nsbfgs.base.result import Reason
-from nsbfgs.descent.line_search import has_run_off
+from nsbfgs.descent.descent import Descent, Start
+from nsbfgs.descent.runaway import stop_if_unbounded
+from nsbfgs.descent.stopping import Ending, StoppingRule
 from nsbfgs.engine.search import Search
 from nsbfgs.matrices.dense import check_dense
 from nsbfgs.methods.solver import Solver
-from nsbfgs.recovery.start import finite_start
+from nsbfgs.schedule import rows
+from nsbfgs.schedule.schedule import Again, Row
 
 # The paper's constants, from its sections 2 and 4.
 #: The factors of forward tracking and of backtracking, and the Armijo parameter.
@@ -46,6 +49,8 @@ _FRAMES_PER_BOX = 10
 _ROUNDINGS = 4
 #: Below this alpha the direction has the wrong scale, and a trial makes this many halvings.
 _TINY_ALPHA, _FAST_HALVINGS = 1e-12, 8
+#: NSQN has no ftol. A restart is judged with the usual one.
+_FTOL = 1e-11
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,6 +68,8 @@ class NSQN(Solver):
     random_search : bool, default True
         Whether to look for a descent direction on the sphere around x when the other searches
         fail. Without it the method can stop at a kink that is no minimum.
+    recovery : bool, default True
+        Whether an end on a kink must be confirmed by a restart. False runs the paper's method.
 
     References
     ----------
@@ -81,6 +88,7 @@ class NSQN(Solver):
     frame: float = option(1e-6, number(0, strict=True))
     min_frame: float = option(1e-10, number(0, strict=True))
     random_search: bool = option(True, flag)
+    recovery: bool = option(True, flag)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -90,59 +98,81 @@ class NSQN(Solver):
     def _check_problem(self, box: Box) -> None:
         check_dense(box.size, self.name)
 
-    def _iterate(self, search: Search) -> Steps[Reason]:
-        point = yield from finite_start(search, ValueOnly)
-        search.begin_at(point)
+    def _rule(self, n: int) -> StoppingRule:
+        return StoppingRule(_FTOL)
+
+    def _descent(self, search: Search, start: Start) -> Descent:
+        return _FrameDescent(search, start, self)
+
+    def _table(self, n: int) -> list[Row]:
+        first = rows.descent("descent", self._descent)._replace(again=Again.NEVER)
+        probe = rows.UNPROBED._replace(applies=rows.has_ended)
+        return [rows.start(ValueOnly), probe, first, *rows.restarts(self._descent, ValueOnly)]
+
+
+class _FrameDescent(Descent):
+    def __init__(self, search: Search, start: Start, options: NSQN) -> None:
+        super().__init__(search, start, options._rule(search.box.size))
         width = min(1.0, float((search.box.upper - search.box.lower).max())) or 1.0
-        h, h_min = self.frame * width, self.min_frame * width
+        self.h, self.h_min = options.frame * width, options.min_frame * width
+        self.gtol, self.random_search = options.gtol, options.random_search
+        #: The paper's tolerances are absolute. They shrink with f, or a small f would pass at once.
+        self.unit = 1.0
+        self.hessian: Matrix | None = None
+        #: The last step, and the gradient at its start.
+        self._s = self._g = np.zeros(search.box.size)
+
+    def advance(self) -> Steps[Ending | None]:
+        search, point = self.search, self.point
         around = _Neighbourhood(search, point)
-        g, curvatures = yield from around.frame(h)
-        if around.is_level:  # the frame is below the resolution of f, or f is constant
-            while around.is_level and h < _MOST_WIDENING * self.frame:
-                g, curvatures = yield from around.frame(h := _WIDEN * h)
+        g, curvatures = yield from around.frame(self.h)
+        if self.hessian is None and around.is_level:  # f is constant, or too coarse for the frame
+            widest = _MOST_WIDENING * self.h
+            while around.is_level and self.h < widest:
+                self.h *= _WIDEN
+                yield from around.frame(self.h)
             if around.is_level:
-                return Reason.STALLED
-            g, curvatures = yield from around.frame(h := _WIDEN * h)
-        # The paper's tolerances are absolute. They shrink with f, or a small f would pass at once.
-        unit = min(1.0, norm(g) + h * norm(curvatures)) or 1.0
-        hessian = np.diag(np.maximum(curvatures, _LEAST_CURVATURE * unit))
-        tau_acc = self.gtol * unit
-        while True:
-            free_g = search.box.free_part(point.x, g)
-            enough, lowest_in_frame = point.f - max(_TAU_MIN * unit, tau_acc * h), around.lowest
-            if norm(free_g) <= tau_acc and h <= _TAU_H and not around.met_undefined:
-                # On a ridge the central differences vanish too, but the frame has a lower point.
-                _, f = yield from around.track_forward(lowest_in_frame)
-                if f >= min(enough, point.f - tau_acc * _TAU_H):
-                    return Reason.STALLED
+                return Ending.CONVERGED
+            self.h *= _WIDEN
+            g, curvatures = yield from around.frame(self.h)
+        if self.hessian is None:
+            self.unit = min(1.0, norm(g) + self.h * norm(curvatures)) or 1.0
+            self.hessian = np.diag(np.maximum(curvatures, _LEAST_CURVATURE * self.unit))
+        else:
+            self.hessian = _updated(self.hessian, self._s, g - self._g, _LEAST_PIVOT * self.unit)
+        h, tau_acc, free_g = self.h, self.gtol * self.unit, search.box.free_part(point.x, g)
+        enough, lowest_in_frame = point.f - max(_TAU_MIN * self.unit, tau_acc * h), around.lowest
+        if norm(free_g) <= tau_acc and h <= _TAU_H and not around.met_undefined:
+            # On a ridge the central differences vanish too, but the frame has a lower point.
+            _, f = yield from around.track_forward(lowest_in_frame)
+            if f >= min(enough, point.f - tau_acc * _TAU_H):
+                return Ending.CONVERGED
 
-            direction = _newton_direction(hessian, free_g, (free_g == g) & around.movable)
-            alpha, f = yield from around.track(direction, float(g @ direction), h)  # step 4
-            newton_failed = f >= enough
-            if newton_failed and lowest_in_frame is not point:  # step 5
-                alpha, f = yield from around.track_forward(lowest_in_frame)
-            if f >= enough and self.random_search:  # step 6
-                trials = 40 * g.size if h <= h_min else 4 * g.size + 20  # m_max of section 2.2
-                found = yield from around.search_sphere(h, point.f - tau_acc * h, trials)
-                alpha, f = yield from around.track_forward(found)
+        direction = _newton_direction(self.hessian, free_g, (free_g == g) & around.movable)
+        alpha, f = yield from around.track(direction, float(g @ direction), h)  # step 4
+        newton_failed = f >= enough
+        if newton_failed and lowest_in_frame is not point:  # step 5
+            alpha, f = yield from around.track_forward(lowest_in_frame)
+        if f >= enough and self.random_search:  # step 6
+            trials = 40 * g.size if h <= self.h_min else 4 * g.size + 20  # m_max of section 2.2
+            found = yield from around.search_sphere(h, point.f - tau_acc * h, trials)
+            alpha, f = yield from around.track_forward(found)
 
-            lowest = around.lowest
-            s = lowest.x - point.x
-            search.accept(lowest)
-            has_run_off(search, lowest)
-            if lowest.f >= enough and h <= h_min:
-                if around.met_undefined:
-                    return Reason.NOT_FINITE
-                return Reason.STALLED if self.random_search else Reason.BREAKDOWN
-            creeps = newton_failed and point.f - lowest.f < _CREEP * h * norm(free_g) / g.size
-            if lowest.f >= enough or creeps or norm(s) < _SHORT_STEP * h:  # step 7
-                h = max(h_min, _SHRINK * h)
-            elif alpha > _LONG_ALPHA and norm(s) > _LONG_STEP * h:  # step 8
-                h *= _GROW
-
-            point, around, old_g = lowest, _Neighbourhood(search, lowest), g
-            g, _ = yield from around.frame(h)
-            hessian = _updated(hessian, s, g - old_g, _LEAST_PIVOT * unit)
+        self.point, self._s, self._g = around.lowest, around.lowest.x - point.x, g
+        self.steps += 1
+        search.accept(self.point)
+        stop_if_unbounded(search, self.point)
+        has_failed = self.point.f >= enough
+        if has_failed and h <= self.h_min:
+            if around.met_undefined:
+                search.findings.note(self.point.f, fault=Reason.NOT_FINITE)
+            return Ending.PUBLISHED_TEST if self.random_search else Ending.STALLED
+        creeps = newton_failed and point.f - self.point.f < _CREEP * h * norm(free_g) / g.size
+        if has_failed or creeps or norm(self._s) < _SHORT_STEP * h:  # step 7
+            self.h = max(self.h_min, _SHRINK * h)
+        elif alpha > _LONG_ALPHA and norm(self._s) > _LONG_STEP * h:  # step 8
+            self.h *= _GROW
+        return None
 
 
 def _newton_direction(hessian: Matrix, g: Vector, free: Vector) -> Vector:
@@ -201,7 +231,8 @@ class _Neighbourhood:
                 point = yield from self._at(step)
                 if point.f == math.inf:
                     self.met_undefined = True
-                elif offset := point.x[i] - x[i]:
+                elif point.x[i] != x[i]:
+                    offset = point.x[i] - x[i]
                     sides.append((offset, (point.f - self.centre.f) / offset))
             if len(sides) == 2:
                 (ahead, forward), (behind, backward) = sides
@@ -234,19 +265,20 @@ class _Neighbourhood:
             if further.f >= point.f:
                 break
             alpha, point = alpha * _BETA, further
-            has_run_off(self.search, point)
+            stop_if_unbounded(self.search, point)
         return alpha, point.f
 
     def search_sphere(self, h: float, enough: float, trials: int) -> Steps[Point]:
         """Algorithm 2: the lowest point found on the sphere of radius h."""
 
         def random_direction() -> Vector:
-            q = self.search.random.normal(size=self.movable.size) * self.movable
+            q = self.search.landscape.random.normal(size=self.movable.size) * self.movable
             return q / (norm(q) or 1.0)
 
         control, sigma = random_direction(), 1.0
         best = yield from self._at(h * control)
-        while best.f >= enough and (trials := trials - 1) > 0:
+        while best.f >= enough and trials > 1:
+            trials -= 1
             q = random_direction()
             cosine = float(np.clip(q @ control, -1, 1))
             across, angle = q - cosine * control, sigma * math.acos(cosine)

@@ -5,13 +5,12 @@ from dataclasses import dataclass, replace
 
 from nsbfgs.base.checks import number, one_of, option
 from nsbfgs.base.point import Point, Steps, Vector, dot, norm
-from nsbfgs.descent.descent import Descent
-from nsbfgs.descent.line_search import has_run_off, weak_wolfe
-from nsbfgs.descent.stopping import Outcome, Start, StoppingRule
+from nsbfgs.descent.descent import Descent, Start
+from nsbfgs.descent.runaway import stop_if_unbounded
+from nsbfgs.descent.stopping import Ending, StoppingRule
 from nsbfgs.engine.search import Search
 from nsbfgs.matrices.secants import Secants
-from nsbfgs.methods.dense_solver import DenseSolver
-from nsbfgs.methods.printed_search import printed_search, runs_as_printed
+from nsbfgs.methods.dense_solver import DenseDescent, DenseSolver
 from nsbfgs.methods.solver import LineSearchSolver
 
 # The adaptive step aims at two or three trials a line.
@@ -59,9 +58,8 @@ class ShorR(DenseSolver, LineSearchSolver):
     dilation: float = option(2 / 3, number(0, 1, strict=True))
     step: str = option("wolfe", one_of("wolfe", "adaptive"))
 
-    def _descend(self, search: Search, start: Start, rule: StoppingRule) -> Steps[Outcome]:
-        descend = self._by_line_search if self.step == "wolfe" else self._by_adaptive_steps
-        return descend(search, start, rule)
+    def _descent(self, search: Search, start: Start) -> Descent:
+        return (_WolfeDescent if self.step == "wolfe" else _AdaptiveDescent)(search, start, self)
 
     def _rule(self, n: int) -> StoppingRule:
         rule = super()._rule(n)
@@ -69,71 +67,70 @@ class ShorR(DenseSolver, LineSearchSolver):
             return rule
         return replace(rule, window=rule.window + _WINDOW_PER_VARIABLE * n)
 
-    def _by_line_search(self, search: Search, start: Start, rule: StoppingRule) -> Steps[Outcome]:
-        point = start.point
-        matrix = self._first_matrix(search, start)
-        secants = Secants(start.point)
-        descent = Descent(search, start, rule, secants.inverse, matrix.inverse)
-        hg, t = matrix.products(point.g, point.g)[0], 1.0
-        line_search = printed_search if runs_as_printed(self) else weak_wolfe
-        while True:
-            direction = t * matrix.direction(point.x, point.g, hg)
-            if not dot(direction, point.g) < 0:
-                return descent.outcome()
-            step = yield from line_search(search, point, direction, self._wolfe)
-            if step is None:
-                return descent.outcome()
-            if not runs_as_printed(self):
-                t *= step.t  # H only shrinks, so t = 1 is soon far too short
-            hg = matrix.dilate(step.point.g - point.g, step.point.g, self.dilation)
-            secants.add(point := step.point)
-            if descent.ends_after(step):
-                return descent.outcome()
 
-    def _by_adaptive_steps(
-        self, search: Search, start: Start, rule: StoppingRule
-    ) -> Steps[Outcome]:
-        point = lowest = start.point
-        matrix = self._first_matrix(search, start)
-        secants = Secants(start.point)
-        descent = Descent(search, start, rule, secants.inverse, matrix.inverse)
-        hg, step_size = matrix.products(point.g, point.g)[0], 0.0
-        while True:
-            direction = matrix.direction(point.x, point.g, hg)
-            if not 0 < (square := -dot(direction, point.g)) < math.inf:
-                return descent.outcome()
-            # The step size is measured in the dilated space.
-            length = math.sqrt(square)
-            end, step_size = yield from self._past_minimum(
-                search, point, direction / length, step_size or length
-            )
-            if end is point:
-                return descent.outcome()
-            hg = matrix.dilate(end.g - point.g, end.g, self.dilation)
-            secants.add(end)
-            moved = norm(end.x - lowest.x) if end.f < lowest.f else math.inf
-            point, lowest = end, end if end.f < lowest.f else lowest
-            if descent.ends_at(lowest, moved):
-                return descent.outcome()
+class _ShorDescent(DenseDescent):
+    def __init__(self, search: Search, start: Start, options: ShorR) -> None:
+        super().__init__(search, start, options)
+        self.wolfe, self.dilation = options._wolfe, options.dilation
+        self.secants = self.model = Secants(start.point)
+        #: The latest iterate, which need not be the lowest, and the step size; 0 until known.
+        self.latest, self.step_size = start.point, 0.0
 
-    def _past_minimum(
-        self, search: Search, point: Point, direction: Vector, step_size: float
-    ) -> Steps[tuple[Point, float]]:
+    def move_to(self, point: Point) -> None:
+        self.hg = self.matrix.dilate(point.g - self.latest.g, point.g, self.dilation)
+        self.secants.add(point)
+        self.latest = point
+
+
+class _WolfeDescent(_ShorDescent):
+    def advance(self) -> Steps[Ending | None]:
+        point, t = self.point, self.step_size or 1.0
+        direction = t * self.matrix.direction(point.x, point.g, self.hg)
+        descends = dot(direction, point.g) < 0
+        step = (yield from self.search_line(direction, self.wolfe)) if descends else None
+        if step is None:
+            return Ending.STALLED
+        if not self.is_as_printed:
+            self.step_size = t * step.t  # H only shrinks, so t = 1 is soon far too short
+        self.move_to(step.point)
+        return self.ending_at(step.point, step.length, step.kink)
+
+
+class _AdaptiveDescent(_ShorDescent):
+    def advance(self) -> Steps[Ending | None]:
+        start, lowest = self.latest, self.point
+        direction = self.matrix.direction(start.x, start.g, self.hg)
+        square = -dot(direction, start.g)
+        if not 0 < square < math.inf:
+            return Ending.STALLED
+        self.step_size = self.step_size or math.sqrt(square)  # it is measured in the dilated space
+        end = yield from self._past_minimum(direction / math.sqrt(square))
+        if end is start:
+            return Ending.STALLED
+        self.move_to(end)
+        if end.f < lowest.f:
+            return self.ending_at(end, norm(end.x - lowest.x))
+        return self.ending_at(lowest, math.inf)
+
+    def _past_minimum(self, direction: Vector) -> Steps[Point]:
         """Walk past the minimum along the line, and adapt the step size to how long that took."""
-        taken = 0
-        for _ in range(self.maxls):
-            x = search.box.project(point.x + step_size * direction)
-            if (length := norm(x - point.x)) == 0:
+        point, taken = self.latest, 0
+        for _ in range(self.wolfe.maxls):
+            x = self.search.box.project(point.x + self.step_size * direction)
+            length = norm(x - point.x)
+            if length == 0:
                 break
-            if not length < math.inf or (trial := (yield x)).f == math.inf:
-                step_size /= _RESCALE
+            trial = (yield x) if length < math.inf else Point(x, math.inf)
+            if trial.f == math.inf:
+                self.step_size /= _RESCALE
                 continue
-            has_run_off(search, trial)
-            turned, point, taken = dot(trial.g, x - point.x) >= 0, trial, taken + 1
-            if turned:
+            stop_if_unbounded(self.search, trial)
+            has_turned, point, taken = dot(trial.g, x - point.x) >= 0, trial, taken + 1
+            if has_turned:
                 break
             if taken >= _MANY_TRIALS:
-                step_size *= _RESCALE
+                self.step_size *= _RESCALE
             elif taken % _TRIALS_PER_GROWTH == 0:
-                step_size *= _GROW
-        return point, step_size * (_SHRINK if taken == 1 else 1)
+                self.step_size *= _GROW
+        self.step_size *= _SHRINK if taken == 1 else 1
+        return point

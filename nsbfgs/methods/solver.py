@@ -14,23 +14,26 @@ from nsbfgs.base import checks
 from nsbfgs.base.box import Box
 from nsbfgs.base.checks import count, flag, number, option, optional
 from nsbfgs.base.operators import InverseHessian, first_inverse
-from nsbfgs.base.point import Steps
-from nsbfgs.base.result import Reason, Result
+from nsbfgs.base.result import Result
 from nsbfgs.constraints.forms import blocks_of, is_empty
-from nsbfgs.constraints.method import LEFT_TO_THE_DRIVER, constrained
+from nsbfgs.constraints.method import LEFT_TO_THE_DRIVER, constrained_run
+from nsbfgs.descent.descent import Descent, Start
 from nsbfgs.descent.line_search import Wolfe
-from nsbfgs.descent.stopping import Outcome, Start, StoppingRule
+from nsbfgs.descent.stopping import StoppingRule
+from nsbfgs.engine.method import Method
 from nsbfgs.engine.objective import drive
 from nsbfgs.engine.options import RunOptions
+from nsbfgs.engine.resume import CheckpointedRun
 from nsbfgs.engine.run import Run
-from nsbfgs.engine.search import Method, Search
+from nsbfgs.engine.search import Search
 from nsbfgs.methods.docstrings import with_inherited_options
-from nsbfgs.recovery.restarts import with_restarts
+from nsbfgs.schedule import rows
+from nsbfgs.schedule.schedule import Row, Schedule
 
 AnySolver = TypeVar("AnySolver", bound="Solver")
 
 
-#: From this ftol up, the user wants an early end, and one small fall ends a smooth descent.
+#: From this ftol up, the user wants an early end, and one small decrease ends a smooth descent.
 _LOOSE_FTOL = 1e-9
 
 
@@ -152,20 +155,26 @@ class Solver(RunOptions, ABC):
         self, x0: Any, bounds: Any, jac: bool | str | None, callback: Any, constraints: Any = ()
     ) -> Run:
         x0 = checks.finite_vector("x0", x0)
-        box = Box(bounds, x0.size)
+        box = Box(bounds, x0.size, self.threads)
         self._check_problem(box)
-        method = self._method(x0.size)
+        x0 = box.project(x0)
         if not is_empty(constraints):
-            inner = dataclasses.replace(self, **LEFT_TO_THE_DRIVER)
-            method = constrained(
-                inner._method(x0.size), inner, self, blocks_of(constraints, x0.size), jac
+            inner, blocks = (
+                dataclasses.replace(self, **LEFT_TO_THE_DRIVER),
+                blocks_of(constraints, x0.size),
             )
-        return Run(method, self, x0, box, jac, callback)
+            return constrained_run(
+                inner._method(x0.size), inner, self, blocks, x0, box, jac, callback
+            )
+        kind = Run if self.checkpoint is None else CheckpointedRun
+        return kind(self._method(x0.size), self, Search(self, x0, box, jac is True), jac, callback)
 
     def _method(self, n: int) -> Method:
-        if not hasattr(self, "hess_inv0"):
-            return Method(self.name, self._iterate, lambda: None)
-        return Method(self.name, self._iterate, partial(first_inverse, self.hess_inv0, n))
+        table = self._table(n)
+        method = Method(self.name, partial(Schedule, table=table, rule=self._rule(n)), table)
+        if hasattr(self, "hess_inv0"):
+            return method._replace(first_inverse=partial(first_inverse, self.hess_inv0, n))
+        return method
 
     def _with_options(self: AnySolver, options: Mapping[str, Any]) -> AnySolver:
         """A copy with these options, among which SciPy's `tol` and `iprint` may be."""
@@ -187,8 +196,15 @@ class Solver(RunOptions, ABC):
         """Refuse, before any evaluation, a problem that these options cannot take."""
 
     @abstractmethod
-    def _iterate(self, search: Search) -> Steps[Reason]:
-        """The method: yield points, report each iterate to `search.accept`, return the reason."""
+    def _rule(self, n: int) -> StoppingRule: ...
+
+    @abstractmethod
+    def _descent(self, search: Search, start: Start) -> Descent:
+        """The method's state at this start."""
+
+    @abstractmethod
+    def _table(self, n: int) -> list[Row]:
+        """What the schedule chooses from. Between rows that are due together, the first wins."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -200,7 +216,7 @@ class CertifyingSolver(Solver):
     ftol : float, default 1e-11
         A descent has stalled when f falls by less than `ftol` times its scale in an iteration:
         three times in a row if f is smooth, and on average over 30 or more among kinks. The scale
-        is abs(f), but at most the fall so far. From 1e-9 up, one such step ends a smooth descent.
+        is abs(f), but at most the decrease so far. From 1e-9 up, one step ends a smooth descent.
     gtol : float, optional
         The largest norm of a certificate. By default it follows the scales of f and x, up to 1e-5.
     radius : float, optional
@@ -218,16 +234,13 @@ class CertifyingSolver(Solver):
     ngrad: int | None = option(None, optional(count(1)))
     recovery: bool = option(True, flag)
 
-    def _iterate(self, search: Search) -> Steps[Reason]:
-        return with_restarts(search, self._rule(search.box.size), self._descend)
+    def _table(self, n: int) -> list[Row]:
+        first = rows.descent("descent", self._descent)
+        return [rows.start(), *rows.PROBES, first, *rows.restarts(self._descent)]
 
     def _rule(self, n: int) -> StoppingRule:
         one_step = self.ftol >= _LOOSE_FTOL
         return StoppingRule(self.ftol, self.gtol, self.radius, self.ngrad, one_step=one_step)
-
-    @abstractmethod
-    def _descend(self, search: Search, start: Start, rule: StoppingRule) -> Steps[Outcome]:
-        """One descent: yield points, and report each iterate to a `Descent`."""
 
 
 @dataclass(frozen=True, kw_only=True)

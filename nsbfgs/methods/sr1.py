@@ -6,13 +6,11 @@ import numpy as np
 
 from nsbfgs.base.checks import number, one_of, option
 from nsbfgs.base.point import Steps, Vector, dot, norm
-from nsbfgs.descent.descent import Descent
-from nsbfgs.descent.line_search import weak_wolfe
-from nsbfgs.descent.stopping import Outcome, Start, StoppingRule
+from nsbfgs.descent.descent import Descent, Start
+from nsbfgs.descent.stopping import Ending
 from nsbfgs.engine.search import Search
 from nsbfgs.matrices.dense import DenseMatrix
-from nsbfgs.methods.dense_solver import DenseSolver
-from nsbfgs.methods.printed_search import printed_search, runs_as_printed
+from nsbfgs.methods.dense_solver import DenseDescent, DenseSolver
 from nsbfgs.methods.solver import LineSearchSolver
 
 #: The thesis's r: an update is skipped if the cosine in its denominator is smaller.
@@ -50,36 +48,39 @@ class SR1(DenseSolver, LineSearchSolver):
     c2: float = option(0.5, number(0, 1, strict=True))
     form: str = option("absolute", one_of("absolute", "bidirectional", "negative-curvature"))
 
-    def _descend(self, search: Search, start: Start, rule: StoppingRule) -> Steps[Outcome]:
-        point = start.point
-        matrix = self._first_matrix(search, start)
-        descent = Descent(search, start, rule, matrix.inverse)
-        line_search = printed_search if runs_as_printed(self) else weak_wolfe
-        last_eigenstep = 1.0
-        while True:
-            direction = -matrix.products(point.g, point.g)[0]
-            if not norm(direction) < np.inf:
-                return descent.outcome()
-            uphill = dot(direction, point.g) >= 0
-            along_eigenvector = uphill and self.form == "negative-curvature"
-            if self.form == "absolute" or along_eigenvector:
-                values, vectors = np.linalg.eigh(matrix.inverse().todense())
-                direction = -vectors @ (abs(values) * (point.g @ vectors))
-                if along_eigenvector:
-                    direction = (
-                        -np.copysign(last_eigenstep, point.g @ vectors[:, 0]) * vectors[:, 0]
-                    )
-            elif uphill:
-                direction = -direction
-            step = yield from line_search(search, point, direction, self._wolfe)
-            if step is None:
-                return descent.outcome()
-            if along_eigenvector:
-                last_eigenstep = step.length
-            update_inverse(matrix, step.point.x - point.x, step.point.g - point.g)
-            point = step.point
-            if descent.ends_after(step):
-                return descent.outcome()
+    def _descent(self, search: Search, start: Start) -> Descent:
+        return _SR1Descent(search, start, self)
+
+
+class _SR1Descent(DenseDescent):
+    def __init__(self, search: Search, start: Start, options: SR1) -> None:
+        super().__init__(search, start, options)
+        self.wolfe, self.form = options._wolfe, options.form
+        #: The length of the last step along an eigenvector.
+        self._eigenstep = 1.0
+
+    def advance(self) -> Steps[Ending | None]:
+        point, g = self.point, self.point.g
+        direction = -self.matrix.products(g, g)[0]
+        if not norm(direction) < np.inf:
+            return Ending.STALLED
+        is_uphill = dot(direction, g) >= 0
+        takes_eigenvector = is_uphill and self.form == "negative-curvature"
+        if takes_eigenvector:
+            lowest = np.linalg.eigh(self.matrix.inverse().todense())[1][:, 0]
+            direction = -np.copysign(self._eigenstep, g @ lowest) * lowest
+        elif self.form == "absolute":
+            values, vectors = np.linalg.eigh(self.matrix.inverse().todense())
+            direction = -vectors @ (abs(values) * (g @ vectors))
+        elif is_uphill:
+            direction = -direction
+        step = yield from self.search_line(direction, self.wolfe)
+        if step is None:
+            return Ending.STALLED
+        if takes_eigenvector:
+            self._eigenstep = step.length
+        update_inverse(self.matrix, step.point.x - point.x, step.point.g - g)
+        return self.ending_at(step.point, step.length, step.kink)
 
 
 def update_inverse(matrix: DenseMatrix, s: Vector, y: Vector) -> None:

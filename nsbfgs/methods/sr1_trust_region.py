@@ -8,16 +8,16 @@ import numpy as np
 from nsbfgs.base.box import Box
 from nsbfgs.base.checks import count, flag, number, option, optional
 from nsbfgs.base.operators import check_shape, symmetric_matrix
-from nsbfgs.base.point import Matrix, Steps, Vector, dot, norm
-from nsbfgs.descent.descent import Descent, first_diagonal
-from nsbfgs.descent.line_search import has_run_off
-from nsbfgs.descent.stopping import Outcome, Start, StoppingRule
+from nsbfgs.base.point import Matrix, Point, Steps, Vector, dot, norm
+from nsbfgs.descent.descent import Descent, Start, first_diagonal
+from nsbfgs.descent.runaway import stop_if_unbounded
+from nsbfgs.descent.stopping import Ending
 from nsbfgs.engine.search import Search
 from nsbfgs.matrices.dense import check_dense
 from nsbfgs.methods.solver import CertifyingSolver
 from nsbfgs.methods.sr1 import is_safe
 
-#: Algorithm 4.3.4 takes a step that gains this share of the predicted fall.
+#: Algorithm 4.3.4 takes a step that gains this fraction of the predicted decrease.
 _LEAST_RATIO = 0.5
 #: It then divides rho by this factor, and otherwise multiplies it.
 _RHO_FACTOR = 2
@@ -64,34 +64,35 @@ class SR1TrustRegion(CertifyingSolver):
         check_dense(box.size, self.name)
         check_shape("hess0", self.hess0, box.size)
 
-    def _descend(self, search: Search, start: Start, rule: StoppingRule) -> Steps[Outcome]:
-        point, descent, identity = (
-            start.point,
-            Descent(search, start, rule),
-            np.eye(search.box.size),
-        )
-        hessian = 0 * identity if self.hess0 is None else self.hess0
-        rho = self.rho or 1 / float(np.mean(first_diagonal(search, start)))
-        while 0 < rho < math.inf:
-            try:
-                s: Vector = np.asarray(np.linalg.solve(hessian + rho * identity, -point.g), float)
-            except np.linalg.LinAlgError:
-                s = np.full_like(point.g, np.nan)
-            x = point.x + s
-            if np.array_equal(x, point.x):
-                break
-            if not np.isfinite(x).all() or (trial := (yield x)).f == math.inf:
-                rho *= _RHO_FACTOR
-                continue
-            v = trial.g - point.g - hessian @ s
+    def _descent(self, search: Search, start: Start) -> Descent:
+        return _TrustRegionDescent(search, start, self)
+
+
+class _TrustRegionDescent(Descent):
+    def __init__(self, search: Search, start: Start, options: SR1TrustRegion) -> None:
+        n = search.box.size
+        super().__init__(search, start, options._rule(n))
+        self.hessian = np.zeros((n, n)) if options.hess0 is None else options.hess0
+        self.rho = options.rho or 1 / float(np.mean(first_diagonal(search, start)))
+
+    def advance(self) -> Steps[Ending | None]:
+        point, shifted = self.point, self.hessian + self.rho * np.eye(len(self.hessian))
+        try:
+            s: Vector = np.asarray(np.linalg.solve(shifted, -point.g), float)
+        except np.linalg.LinAlgError:
+            s = np.full_like(point.g, np.nan)
+        x = point.x + s
+        if np.array_equal(x, point.x) or not 0 < self.rho < math.inf:
+            return Ending.STALLED
+        trial = (yield x) if np.isfinite(x).all() else Point(x, math.inf)
+        if trial.f < math.inf:
+            v = trial.g - point.g - self.hessian @ s
             if is_safe(v, s):
-                hessian = hessian + np.outer(v, v / dot(v, s))
-            predicted = -dot(point.g, s) / 2  # since (B + rho I) s = -g
-            if not point.f - trial.f >= _LEAST_RATIO * predicted > 0:
-                rho *= _RHO_FACTOR
-                continue
-            point, rho = trial, rho / _RHO_FACTOR
-            has_run_off(search, point)
-            if descent.ends_at(point, norm(s)):
-                break
-        return descent.outcome()
+                self.hessian = self.hessian + np.outer(v, v / dot(v, s))
+        predicted = -dot(point.g, s) / 2  # since (B + rho I) s = -g
+        if not point.f - trial.f >= _LEAST_RATIO * predicted > 0:
+            self.rho *= _RHO_FACTOR
+            return None
+        self.rho /= _RHO_FACTOR
+        stop_if_unbounded(self.search, trial)
+        return self.ending_at(trial, norm(s))

@@ -1,1 +1,1 @@
-"""What follows a descent: the diagnosis of its end, and restarts from nearby."""
+"""The probes that test the end of a descent, and the points from which restarts begin."""

@@ -8,8 +8,12 @@ import math
 
 from nsbfgs.base.box import Box
 from nsbfgs.base.point import EPSILON, Point, Steps, Vector, dot, norm
+from nsbfgs.base.result import Reason
+from nsbfgs.descent.noise import measure_noise
+from nsbfgs.engine.search import Search, Stop
+from nsbfgs.recovery.perturbations import perturbed
 
-#: The secants, as shares of the direction, from the most telling on.
+#: The secants, as fractions of the direction, from the most telling on.
 _LENGTHS = 1e-3, 1e-4, 1e-2, 1e-5, 1e-6, 1e-7
 #: A smaller relative error is not reported.
 _TOLERANCE = 1e-3
@@ -17,6 +21,8 @@ _TOLERANCE = 1e-3
 _OVER_NOISE = 30
 #: Two misses are the same if they agree this closely.
 _AGREEMENT = 0.03
+#: As fractions of |x - x0|: where a run tests its gradient, and where it looks for a lower f.
+_CLEAR_OF_KINKS, _BESIDE = 1e-2, 1e-5
 
 
 def gradient_error(
@@ -45,3 +51,26 @@ def gradient_error(
             return abs(miss) / size
         misses.append(miss / length)
     return None
+
+
+def gradient_is_wrong(search: Search, centre: Point | None = None) -> Steps[bool]:
+    """At this point, or at one near the best."""
+    landscape = search.landscape
+    yield from measure_noise(search)
+    centre = centre or (yield from perturbed(search, _CLEAR_OF_KINKS))
+    direction = landscape.random_step(landscape.travelled(search.best.x))
+    noise = landscape.noise_at(centre.f)
+    return bool((yield from gradient_error(centre, direction, search.box, noise)))
+
+
+def probe_gradient(search: Search) -> Steps[None]:
+    """End the run if the gradient is wrong, unless it has found the minimum all the same."""
+    best, landscape = search.best, search.landscape
+    if search.evidence().is_local_proof:
+        step = landscape.random_step(landscape.travelled(best.x), _BESIDE)
+        for side in step, -step:
+            yield search.box.project(best.x + side)
+        if search.best is best:
+            return
+    if (yield from gradient_is_wrong(search)):
+        raise Stop(Reason.WRONG_GRADIENT)

@@ -1,62 +1,79 @@
 """Moves away from the best point, in the units that the run has revealed."""
 
 import math
+from collections.abc import Callable
 
-import numpy as np
-
-from nsbfgs.base.point import EPSILON, Point, Steps, Vector, norm
+from nsbfgs.base.point import EPSILON, Point, Steps, ValueOnly, Vector, norm
 from nsbfgs.base.result import Reason
-from nsbfgs.descent.line_search import has_run_off
+from nsbfgs.descent.runaway import has_run_off, stop_if_unbounded
 from nsbfgs.engine.search import Search, Stop
 
-#: A run has hardly moved if no variable has by this share of the largest.
-_HARDLY_MOVED = 1e-6
-#: A leap along a ravine, and its offset to one side, as multiples of the last move.
-_LEAP, _ASIDE = 1.5, 0.2
+Request = Callable[[Vector], Vector | ValueOnly]
+
+#: A jump along a ravine, and its offset to one side, as multiples of the last move.
+_ALONG, _ASIDE = 1.5, 0.2
 
 
-def perturbed(search: Search, share: float, wide: bool = False) -> Steps[Point]:
-    """A random point this share of the way travelled from the best one, short of any wall."""
-    best = search.best
-    while share > EPSILON:
-        point = yield search.box.reflect(best.x, share * random_step(search, wide))
-        if point.f < math.inf and (point.g_norm > 0 or point.f <= best.f):
+def with_gradient(x: Vector) -> Vector:
+    return x
+
+
+def finite_start(search: Search, x: Vector, request: Request) -> Steps[Point]:
+    """Evaluate x, and if f is not finite there, points further and further from it."""
+    point, landscape = (yield request(x)), search.landscape
+    for exponent in range(-8, 1):
+        if point.f < math.inf or search.box.all_fixed:
+            break
+        step = landscape.random_step(landscape.sizes(x), 10.0**exponent)
+        point = yield request(search.box.reflect(x, step))
+    if point.f == math.inf:
+        raise Stop(Reason.NOT_FINITE)
+    return point
+
+
+def perturbed(
+    search: Search, fraction: float, wide: bool = False, request: Request = with_gradient
+) -> Steps[Point]:
+    """A random point near the best, short of any plateau above it.
+
+    Its distance is this fraction of |x - x0|, or if `wide` of the size of x.
+    """
+    best, landscape = search.best, search.landscape
+    lengths = landscape.sizes(best.x) if wide else landscape.travelled(best.x)
+    while fraction > EPSILON:
+        point = yield request(search.box.reflect(best.x, landscape.random_step(lengths, fraction)))
+        is_on_plateau = point.g.size > 0 and point.g_norm == 0 and point.f > best.f
+        if point.f < math.inf and not is_on_plateau:
             return point
-        share /= 4
-    if not best.has_gradient:
+        fraction /= 4
+    if request is with_gradient and not best.has_gradient:
         raise Stop(Reason.NOT_FINITE)
     return best
 
 
 def extrapolate(search: Search, point: Point, step: Vector) -> Steps[None]:
     """Go on in ever longer steps while f falls."""
-    while 0 < norm(step := 4 * step) < math.inf:
-        further = yield search.box.project(point.x + step)
-        if further.f >= point.f or has_run_off(search, further):
+    while 0 < norm(step) < math.inf:
+        step = 4 * step
+        further = yield search.value_at(search.box.project(point.x + step))
+        if further.f >= point.f:
             return
+        if has_run_off(search, further):
+            return stop_if_unbounded(search, further)
         point = further
 
 
 def along_ravine(search: Search, behind: Vector) -> Steps[Point]:
-    """Leap on along the line from an earlier best point, though f rises (Gelfand and Tsetlin).
+    """Go on along the line from an earlier best point, though f rises (Gelfand and Tsetlin).
 
     Differences fail close to a kink, so a descent cannot follow a curved one far. The next
     descent comes down on it further on.
     """
-    move = search.best.x - behind
-    aside = _ASIDE * norm(move) / norm(step := random_step(search, wide=True)) * step
-    point = yield search.box.project(search.best.x + _LEAP * move + aside)
+    x, landscape = search.best.x, search.landscape
+    move, aside = x - behind, landscape.random_step(landscape.sizes(x))
+    aside *= _ASIDE * norm(move) / norm(aside)
+    point = yield search.box.project(x + _ALONG * move + aside)
     return point if point.f < math.inf else (yield from perturbed(search, _ASIDE))
-
-
-def random_step(search: Search, wide: bool = False) -> Vector:
-    """As long in each variable as the run has come, or as x is if `wide` or it has hardly moved."""
-    x, box, sizes = search.best.x, search.box, search.landscape.sizes
-    scale = 1.0 if sizes is None else sizes
-    moved, lengths = abs(x - search.x0) / scale, np.maximum(abs(x), scale)
-    if not wide and moved.max() > _HARDLY_MOVED * (abs(x) / scale).max() and search.nit > 0:
-        lengths = scale * (moved + moved.mean())
-    return np.minimum(lengths, box.upper / 2 - box.lower / 2) * search.random.uniform(-1, 1, x.size)
 
 
 def best_with_gradient(search: Search) -> Steps[Point]:

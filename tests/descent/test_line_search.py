@@ -14,7 +14,7 @@ from support import Spy, quadratic, taxicab
 
 def search_along(fun, x, direction, bounds=None, **options):
     solver, start = nsbfgs.LBFGSBNS(**options), Point(x, *fun(x))
-    search = Search(solver._method(x.size), solver, x, Box(bounds, x.size), True)
+    search = Search(solver, x, Box(bounds, x.size), True)
     search.begin_at(start)
     steps = weak_wolfe(search, start, direction, solver._wolfe)
     try:

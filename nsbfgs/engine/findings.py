@@ -1,0 +1,80 @@
+"""Gathers the evidence as a run goes, and lets it lapse when a clearly lower point is found."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+from nsbfgs.base.point import Point, Vector
+from nsbfgs.base.result import Certificate
+from nsbfgs.base.state import stored
+from nsbfgs.engine.landscape import Landscape
+from nsbfgs.engine.verdict import Evidence
+
+#: A decrease of this fraction of f's scale shows that the earlier point was no minimum.
+_CLEARLY_LOWER = 1e-7
+#: Two descents agree if they end within this fraction of it. Two that stall short of the minimum
+#: seldom end closer than a tenth of their error, so this leaves an error of about 1e-4.
+_SAME_VALUE = 5e-5
+#: Or within what ftol allows over this many steps, if the user has loosened that.
+_STEPS_OF_FTOL = 100
+_NOTHING = Evidence()
+
+
+@stored
+class Findings:
+    def __init__(self, landscape: Landscape) -> None:
+        self._landscape = landscape
+        #: The user's tolerances on f: as a fraction of its scale, and of max(|f|, 1).
+        self.ftol = self.absolute_ftol = 0.0
+        self._noted, self._noted_at = _NOTHING, math.inf
+        self._certificate: Certificate | None = None
+        self._certified: Vector | None = None
+        #: The lowest f of any descent that is independent of the one that found the best point.
+        self.runner_up = math.inf
+
+    def note(self, f: float, **seen: Any) -> None:
+        """Set these fields of the `Evidence` for a point with this f, unless a lower one has some."""
+        if f > self._noted_at + self._allowed(f):
+            return
+        if self._has_lapsed(f):
+            self._noted, self._noted_at = _NOTHING, f
+        self._noted = replace(self._noted, **seen)
+
+    def note_restart(self, best_before: float, end: float) -> None:
+        self.runner_up = min(self.runner_up, max(best_before, end))
+
+    def certify(self, best: Point, certificate: Certificate) -> None:
+        """It holds for this x alone. Of a point that is barely lower it is still a sign."""
+        self._certified, self._certificate = best.x, certificate
+        self.note(best.f, stationary=True, fault=None)
+
+    def forget(self) -> None:
+        """What was seen was misread, as in the wrong units or through differences at a kink."""
+        self._noted, self._noted_at, self._certified = _NOTHING, math.inf, None
+
+    def certificate_at(self, best: Point) -> Certificate | None:
+        return self._certificate if self._certified is best.x else None
+
+    def agree(self, f: float, difference: float) -> bool:
+        """Whether two descents that end this far apart have found the same minimum."""
+        relative = max(_SAME_VALUE, _STEPS_OF_FTOL * self.ftol)
+        return difference <= self._landscape.tolerance(f, relative)
+
+    def at(self, best: Point) -> Evidence:
+        landscape, f = self._landscape, best.f
+        if f == math.inf:
+            return _NOTHING
+        difference = self.runner_up - f
+        return replace(
+            _NOTHING if self._has_lapsed(f) else self._noted,
+            certificate=self.certificate_at(best),
+            returned_within=difference if self.agree(f, difference) else None,
+            noise=landscape.noise_at(f) if landscape.is_noisy(f) else 0.0,
+        )
+
+    def _has_lapsed(self, f: float) -> bool:
+        return not self._noted_at - f <= self._allowed(f) < math.inf
+
+    def _allowed(self, f: float) -> float:
+        relative = self._landscape.tolerance(f, max(_CLEARLY_LOWER, self.ftol))
+        return relative + self.absolute_ftol * max(abs(f), 1)

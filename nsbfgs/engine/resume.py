@@ -1,0 +1,168 @@
+"""A run with a checkpoint.
+
+Every so often, between two iterations, it copies its state. It then lists the calls that follow.
+Whenever it is interrupted, that copy and that list give the run back exactly: a resumed run is
+built from the one, and is told the other again without calling the objective.
+"""
+
+import math
+import zlib
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from nsbfgs.base.point import Point, Steps, Vector, norm
+from nsbfgs.base.result import Reason
+from nsbfgs.base.state import freeze, thaw
+from nsbfgs.engine.checkpoint import Call, Checkpoint, Snapshot
+from nsbfgs.engine.lock import Lock
+from nsbfgs.engine.method import Method
+from nsbfgs.engine.options import RunOptions
+from nsbfgs.engine.past import Past
+from nsbfgs.engine.run import Run
+from nsbfgs.engine.same_objective import difference
+from nsbfgs.engine.search import Search
+
+#: The state is copied after this many calls, or if n is small, once they hold this many numbers.
+_FEWEST_CALLS, _MOST_CALLS, _LISTED_NUMBERS = 10, 200, 200_000
+#: The witness is the first call whose f differs from the first f by this fraction.
+_WITNESS_CHANGE = 1e-3
+
+
+class CheckpointedRun(Run):
+    _snapshot: Snapshot | None = None
+    #: A call away from x0 and from the minimum, by which the objective is known again.
+    _witness: Point | None = None
+    #: While the objective is checked against the file: that check, and what it holds back.
+    _check: Steps[str | None] | None = None
+    _held: tuple[Any, ...] = ()
+    _may_write = False
+
+    def __init__(
+        self, method: Method, options: RunOptions, search: Search, jac: Any, callback: Any
+    ) -> None:
+        self._file, self._past = Checkpoint(options, method, search, jac), None
+        self._period = min(max(_LISTED_NUMBERS // search.box.size, _FEWEST_CALLS), _MOST_CALLS)
+        try:
+            self._lock = Lock(self._file.path)
+        except BlockingIOError:
+            raise self._file.refusal("is in use by another run") from None
+        try:
+            super().__init__(method, options, search, jac, callback)
+        except BaseException:
+            self._lock.release()
+            raise
+        if self._history is not None and self._past is not None:
+            self._history.rows = self._past.history
+        self._past = None
+
+    def _start(self) -> None:
+        past, snapshot = self._file.read() or (None, None)
+        if past is not None and snapshot is not None:
+            self._restore(past, snapshot)
+        else:
+            if past is not None:
+                self._search.continue_from(past)
+            super()._start()
+        self._past, self._may_write = past, past is None
+        if past is not None and past.best is not None and past.witness is not None:
+            search, self._witness = self._search, past.witness
+            self._held = self._x, self._wants_gradient, self._done, self._stop
+            self._done, self._stop = False, Reason.UNFINISHED
+            self._check = difference(
+                search.landscape, past.best, past.witness, search.exact_gradient
+            )
+            self._request(next(self._check))
+
+    def _given(self) -> list[Any]:
+        search = self._search
+        return [search.x0, search.box, search.budget, search.observers, *self._method.table]
+
+    def _at_rest(self) -> None:  # type: ignore[override]
+        if self._snapshot is None or len(self._snapshot.calls) >= self._period:
+            budget = self._search.budget
+            counts = budget.nit, budget.nfev, budget.njev
+            state = self._search, self._process, self._differences, counts
+            self._snapshot = Snapshot(*freeze(state, self._given()), [])
+
+    def _restore(self, past: Past, snapshot: Snapshot) -> None:
+        budget = self._search.budget
+        try:
+            state = thaw(snapshot.tree, snapshot.arrays, self._given())
+        except (LookupError, TypeError, ValueError, AttributeError) as error:
+            raise self._file.refusal("is damaged") from error
+        self._search, self._process, self._differences, counts = state
+        budget.nit, budget.nfev, budget.njev = counts
+        super()._start()
+        for checksum, f, g in snapshot.calls:
+            if self._done or checksum != _checksum(self._x):  # another machine, or another budget
+                break
+            point = self._record(Point(self._x, f, g, norm(g) if g.size else 0.0, budget.nfev))
+            self._send(point if point.is_finite else Point(point.x, math.inf))
+        self._search.catch_up_with(past)
+
+    def tell(self, f: Any, g: Any = None) -> None:
+        if self._check is not None:
+            self._go_on_checking(self._check, self._read(f, g))
+            return
+        self._is_routine = False  # so that each call passes through `_record`
+        super().tell(f, g)
+        if not self._done and self._file.is_due():
+            self._save()
+
+    def _go_on_checking(self, check: Steps[str | None], point: Point) -> None:
+        """These calls are not counted, so that the run goes on as an unbroken one would."""
+        try:
+            with np.errstate(all="ignore"):
+                self._request(check.send(point))
+            return
+        except StopIteration as stop:
+            fault = stop.value
+        if fault is not None:
+            self._finish(Reason.UNFINISHED)
+            raise self._file.refusal(f"is of another objective: {fault}")
+        self._x, self._wants_gradient, has_ended, stop_reason = self._held
+        self._check, self._may_write, search = None, True, self._search
+        if search.best.f <= self._ftarget:
+            self._finish(Reason.FTARGET)
+        elif has_ended or search.budget.maxiter == 0:
+            self._finish(stop_reason if has_ended else Reason.MAXITER)
+        else:
+            self._stop_if_spent()
+
+    def _record(self, point: Point) -> Point:
+        assert self._snapshot is not None
+        point = super()._record(point)
+        self._snapshot.calls.append(Call(_checksum(point.x), point.f, point.g))
+        witness, first_f = self._witness, self._search.landscape.origin.f
+        is_telling = witness and abs(witness.f - first_f) > _WITNESS_CHANGE * abs(first_f)
+        if not is_telling and point.is_finite and np.isrealobj(point.x):
+            self._witness = point
+        return point
+
+    def _drive(self) -> None:
+        self._lock.gives_way = False
+
+    def _finish(self, stop: Reason | None) -> None:
+        is_replay = not self._may_write and self._check is None
+        try:
+            super()._finish(stop)
+        finally:
+            self._save()
+            if not is_replay:
+                self._lock.release()
+
+    def _save(self) -> None:
+        snapshot, history = self._snapshot, self._history.rows if self._history else []
+        if not self._may_write or snapshot is None or self._search.best.f == math.inf:
+            return
+        if self._lock.is_held:
+            past = self._search.as_past(history)
+            self._file.write(replace(past, witness=self._witness or past.best), snapshot)
+        else:
+            self._file.warn("a later run has taken it over")
+
+
+def _checksum(x: Vector) -> int:
+    return zlib.crc32(np.ascontiguousarray(x).data)

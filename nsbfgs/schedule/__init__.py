@@ -1,0 +1,1 @@
+"""What runs next: one rule, over a table of descents, probes and restarts."""
