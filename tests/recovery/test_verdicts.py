@@ -125,7 +125,7 @@ def test_a_wall_gives_no_certificate(minimize, height):
 
 def test_a_staircase_is_walked_down(minimize):
     result = minimize(lambda x: abs(np.floor(x) - [5, -2]).sum(), [0.5, 0.5], jac=None)
-    assert result.fun == 0 or not result.success
+    assert (result.fun, result.success) == (0, True)
 
 
 @pytest.mark.parametrize("method", ["auto", "l-bfgs-b-ns", "L-BFGS-B"])
@@ -205,6 +205,24 @@ def test_under_scipys_name_the_iterates_and_the_stop_are_scipys(bounds, options)
     assert_allclose(ours, theirs, atol=1e-8)
 
 
+@pytest.mark.parametrize(
+    "options", [{"ftol": 0}, {"gtol": 0}, {"maxiter": 2}, {"maxfun": 3}], ids=str
+)
+def test_under_scipys_name_the_message_is_scipys(options):
+    ours, theirs = (
+        library.minimize(smooth_bowl, [2.0, -1.5, 0], (), "L-BFGS-B", True, options=options)
+        for library in (nsbfgs, scipy.optimize)
+    )
+    assert ours.message == theirs.message
+
+
+def test_an_end_for_which_scipy_has_no_message_begins_with_its_word():
+    kinked = nsbfgs.fmin_l_bfgs_b(taxicab([1.1, 2.3], np.array([1, 9])), [0, 0])[2]["task"]
+    wrong = nsbfgs.fmin_l_bfgs_b(lambda x: (x @ x, -x), [1, 2])[2]["task"]
+    assert (kinked.split(": ")[0], wrong.split(": ")[0]) == ("CONVERGENCE", "ABNORMAL")
+    assert "check_gradient" in wrong
+
+
 def test_under_scipys_name_a_kink_does_not_end_the_run_and_iprint_is_silent(capsys):
     _, f, details = nsbfgs.fmin_l_bfgs_b(
         taxicab([1, 2, 3], np.array([1, 9, 90])), [0, 0, 0], iprint=1
@@ -212,12 +230,12 @@ def test_under_scipys_name_a_kink_does_not_end_the_run_and_iprint_is_silent(caps
     assert (f < 1e-6, details["warnflag"], capsys.readouterr().out) == (True, 0, "")
 
 
-def test_a_budget_that_ends_only_the_confirmation_is_no_failure():
-    whole = nsbfgs.minimize(lambda x: smooth_bowl(x)[0], np.zeros(3))
-    cut = nsbfgs.minimize(
-        lambda x: smooth_bowl(x)[0], np.zeros(3), options={"maxfun": whole.nfev - 1}
-    )
-    assert (cut.success, cut.fun) == (True, pytest.approx(15))
+def test_a_budget_that_ends_the_last_probe_stays_a_limit():
+    def run(**options):
+        return nsbfgs.minimize(lambda x: smooth_bowl(x)[0], np.zeros(3), options=options)
+
+    calls = run().nfev
+    assert (run(maxfun=calls).success, run(maxfun=calls - 1).reason) == (True, Reason.MAXFUN)
 
 
 def test_a_callback_gets_the_iterate_and_the_best_so_far():
