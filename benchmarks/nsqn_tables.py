@@ -87,7 +87,9 @@ def mean_outcome(
         if spread is not None:
             problem = replace(problem, x0=np.random.default_rng(seed).uniform(0, spread, problem.n))
         gtol = GTOL.get((problem.name, problem.n), 1e-5)
-        solver = nsbfgs.NSQN(gtol=gtol, seed=seed, maxfun=300_000, random_search=random_search)
+        solver = nsbfgs.NSQN(
+            gtol=gtol, seed=seed, maxfun=300_000, random_search=random_search, recovery=False
+        )
         result = solver.minimize(problem.value, problem.x0)
         outcomes.append((result.fun - problem.optimum, result.nfev))
     error, calls = np.mean(outcomes, axis=0)

@@ -11,11 +11,10 @@ from nsbfgs.problems import _haarala, get
 
 from support import Spy, absolute_fit, quadratic, taxicab
 
-#: Whether these runs fall short depends on the processor's rounding.
-SHORTFALLS = {
-    ("bfgs", "chained-crescent-2"): "It may end in the local minimum at f = 2.",
-    ("lmbm", "chained-crescent-2"): "It stalls on the curved kink in the first two variables.",
-    ("lmbm", "chained-cb3-1"): "It stalls at about 2e-4, where three pieces meet.",
+#: Where rounding decides how far a run gets, the gap that holds.
+WEAKER_BOUNDS = {
+    ("bfgs", "chained-crescent-2"): 2 + 1e-6,  # it may end in the local minimum at f = 2
+    ("lmbm", "chained-crescent-2"): 1e-2,  # it stalls on the curved kink in two variables
 }
 
 
@@ -33,11 +32,11 @@ def test_auto_solves_the_haarala_set(name):
 @pytest.mark.parametrize(
     ("solver", "tolerance"), [(nsbfgs.BFGS(), 1e-6), (LMBM(), 1e-4)], ids=["bfgs", "lmbm"]
 )
-def test_single_methods_solve_it(name, solver, tolerance, request):
-    if reason := SHORTFALLS.get((solver.name, name)):
-        request.applymarker(pytest.mark.xfail(reason=reason))
+def test_single_methods_solve_it(name, solver, tolerance):
     problem = get(name, 100)
-    assert problem.gap(solve(solver, problem).x) < tolerance
+    result = solve(solver, problem)
+    assert problem.gap(result.x) < WEAKER_BOUNDS.get((solver.name, name), tolerance)
+    assert not result.success or problem.gap(result.x) < 1e-4 or result.fun == pytest.approx(2)
 
 
 @pytest.mark.parametrize("name", ["chained-lq", "chained-cb3-2", "brown-2", "chained-crescent-1"])
@@ -118,7 +117,8 @@ def test_hanso_finds_the_lower_well_and_says_which_stage_did(options):
 
 def test_hanso_samples_gradients_when_bfgs_ends_uncertified():
     result = solve(HANSO(nstart=1, ngrad=2), get("chained-lq", 8))
-    assert [stage.method for stage in result.stages] == ["bfgs", "gradient-sampling"]
+    assert [stage.method for stage in result.stages[:2]] == ["bfgs", "gradient-sampling"]
+    assert result.success
 
 
 def test_one_budget_covers_all_of_hansos_stages():

@@ -35,7 +35,9 @@ def check_medians(five_results, optimum, error, calls):
 )
 def test_rows_of_the_papers_tables(name, n, error, calls):
     problem = get(name, n)
-    results = (NSQN(seed=seed).minimize(problem.value, problem.x0) for seed in range(5))
+    results = (
+        NSQN(seed=seed, recovery=False).minimize(problem.value, problem.x0) for seed in range(5)
+    )
     check_medians(results, problem.optimum, error, calls)
 
 
@@ -63,7 +65,9 @@ def test_rows_of_table_3(name, value, at_random, error, calls):
     problem, points = get(name, 10), np.random.default_rng(0).uniform(0, 10, (5, 10))
     assert_allclose([value(x) for x in points], [problem.value(x) for x in points])
     starts = points if at_random else [problem.x0] * 5
-    results = (NSQN(seed=seed).minimize(value, x0) for seed, x0 in enumerate(starts))
+    results = (
+        NSQN(seed=seed, recovery=False).minimize(value, x0) for seed, x0 in enumerate(starts)
+    )
     check_medians(results, problem.optimum, error, calls)
 
 
@@ -88,9 +92,17 @@ def test_only_the_random_search_leaves_a_kink_that_the_frame_cannot():
     def fun(x):  # lower only inside a narrow cone that misses the axes and the central difference
         return 9 * abs(x[0] - 2 * x[1]) + max(-x[0], -1) + abs(x[1]) / 10
 
-    with_search, without = (NSQN(random_search=on).minimize(fun, [0, 0]) for on in (True, False))
+    with_search, without = (
+        NSQN(random_search=on, recovery=False).minimize(fun, [0, 0]) for on in (True, False)
+    )
     assert with_search.fun == pytest.approx(-0.95, abs=1e-6)
     assert (without.fun, without.reason) == (0, Reason.BREAKDOWN)
+
+
+def test_an_end_on_a_kink_is_confirmed_by_a_restart():
+    result = NSQN().minimize(lambda x: abs(x - [1, 2]).sum() + abs(x[0] - x[1] + 1), [0, 0])
+    assert (result.success, "came back" in result.message) == (True, True)
+    assert result.fun < 1e-8
 
 
 def test_in_a_box():
