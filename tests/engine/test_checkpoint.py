@@ -1,8 +1,12 @@
 """A run that is cut short resumes from its file, and a file that does not fit is left alone."""
 
 import errno
+import itertools
 import json
+import os
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -11,9 +15,14 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import nsbfgs
 from nsbfgs import Reason, minimize
+from nsbfgs.engine.checkpoint import LAYOUT
+from nsbfgs.matrices.limited import LimitedMatrix
+from nsbfgs.methods import METHODS
+from nsbfgs.problems import get
 
-from support import EVERY, Spy, planted_fit, quadratic, taxicab, valley
+from support import Spy, planted_fit, quadratic, taxicab, valley
 
+DATA = Path(__file__).parents[1] / "data"
 START = [-1.2, 1.0, 0.3]
 
 
@@ -37,24 +46,67 @@ def failing_at(call, fun, error=KeyboardInterrupt):
     return interrupted
 
 
-@pytest.mark.parametrize("method", EVERY)
-def test_every_method_goes_on_after_an_interrupt(method, path):
-    fun = quadratic([1, 2, 3], np.array([1, 8, 90]))
-    with pytest.raises(KeyboardInterrupt) as caught:
-        solve(failing_at(4, fun), path, method)
-    spy = Spy(fun)
-    result = solve(spy, path, method)
-    assert_array_equal(spy.xs[0], caught.value.result.x)
-    assert result.nfev == 4 + len(spy.xs)
-    assert result.success
-    assert_allclose(result.x, [1, 2, 3], atol=1e-3)
+def in_jobs(fun, calls, **arguments):
+    """The result, and the points of the whole run, less the two by which each job checks f."""
+    points = []
+    while True:
+        spy = Spy(fun)
+        try:
+            result = minimize(failing_at(calls, spy), **arguments)
+        except KeyboardInterrupt:
+            result = None
+        points += spy.xs[2 * bool(points) :]
+        if result is not None:
+            return result, points
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("jac", [True, None])
+def test_a_run_in_short_jobs_repeats_an_unbroken_one_call_for_call(method, jac, path):
+    problem = get("chained-cb3-1", 4, seed=0)
+    spy, options = Spy(problem.fun if jac else problem.value), {"maxfun": 900, "history": True}
+    arguments = {"x0": problem.x0, "method": method, "jac": jac}
+    whole = minimize(spy, **arguments, options=options)
+    result, points = in_jobs(spy.fun, 37, **arguments, options=options | {"checkpoint": path})
+    assert_array_equal(points, spy.xs)
+    assert_array_equal(result.history.fun, whole.history.fun)
+    for name in "fun", "nit", "nfev", "njev", "message", "stages":
+        assert result[name] == whole[name]
+
+
+@pytest.mark.parametrize(("n", "maxfun", "calls"), [(60, 1200, 170), (30_000, 250, 90)])
+def test_so_does_auto_through_its_stages_and_with_its_cut(n, maxfun, calls, path):
+    fun, arguments = planted_fit(n)[0], {"x0": np.zeros(n), "jac": True, "bounds": [(-1, 1)]}
+    whole = minimize(fun, **arguments, options={"maxfun": maxfun})
+    result, _ = in_jobs(fun, calls, **arguments, options={"maxfun": maxfun, "checkpoint": path})
+    assert_array_equal(result.x, whole.x)
+    assert "momentum" in result.method
+    assert result.stages == whole.stages
+    assert_array_equal(result.cut.calls, whole.cut.calls)
+    assert result.cut.lower_bound == whole.cut.lower_bound
+
+
+def test_an_interrupt_inside_the_method_loses_nothing(path, monkeypatch):
+    whole, count = minimize(valley, START, jac=True), itertools.count()
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):  # noqa: PT012
+        step = LimitedMatrix.unit_step
+
+        def torn(*arguments):
+            taken = step(*arguments)
+            if next(count) == 9:
+                raise KeyboardInterrupt
+            return taken
+
+        patch.setattr(LimitedMatrix, "unit_step", torn)
+        solve(valley, path)
+    assert_array_equal(solve(valley, path).x, whole.x)
 
 
 @pytest.mark.parametrize("method", ["l-bfgs-b-ns", "bfgs"])
-def test_the_matrix_is_kept(method, path):
+def test_the_matrix_is_kept_though_the_options_change(method, path):
     before, spy = solve(valley, path, method, maxiter=12, history=True), Spy(valley)
-    after = solve(spy, path, method, history=True)
-    assert_allclose(spy.xs[2], before.x - before.hess_inv @ before.jac)
+    after = solve(spy, path, method, history=True, ftol=1e-12)
+    assert_allclose(spy.xs[3], before.x - before.hess_inv @ before.jac)
     assert_array_equal(after.history.nit, np.arange(1, after.nit + 1))
 
 
@@ -65,10 +117,10 @@ def test_momentum_keeps_its_step(path):
     after = solve(spy, path, maxfun=2400, **arguments)
     least = fun(minimizer)[0]
     assert after.fun < before.fun < least * (1 + 1e-4)
-    assert max(spy.fs) < least * 1.01  # a fresh opening would go far higher
+    assert max(spy.fs[2:]) < least * 1.01  # a fresh opening would go far higher
 
 
-def test_a_kill_loses_at_most_an_iteration(path, tmp_path):
+def test_a_kill_loses_at_most_a_call(path, tmp_path):
     def copy_at_ten(intermediate_result):
         if intermediate_result.nit == 10:
             shutil.copy(path, tmp_path / "killed")
@@ -80,9 +132,11 @@ def test_a_kill_loses_at_most_an_iteration(path, tmp_path):
     assert (resumed.nit, resumed.fun, resumed.reason) == (10, stopped.fun, Reason.MAXFUN)
 
 
-def test_a_finished_run_costs_one_call_more(path):
-    first, again = solve(taxicab([1, 2, 3]), path), solve(taxicab([1, 2, 3]), path)
-    assert (again.reason, again.fun, again.nfev) == (Reason.CERTIFIED, first.fun, first.nfev + 1)
+def test_a_finished_run_costs_two_calls_that_are_not_counted(path):
+    spy = Spy(taxicab([1, 2, 3]))
+    first, again = solve(spy.fun, path), solve(spy, path)
+    assert len(spy.xs) == 2
+    assert (again.reason, again.fun, again.nfev) == (Reason.CERTIFIED, first.fun, first.nfev)
     assert_array_equal(again.certificate.points, first.certificate.points)
     assert_array_equal(again.hess_inv.todense(), first.hess_inv.todense())
 
@@ -106,7 +160,7 @@ def test_a_random_objective_is_not_taken_for_another(path):
 def from_the_future(path):
     with np.load(path) as archive:
         arrays = dict(archive)
-    arrays["header"] = json.dumps(json.loads(str(arrays["header"])) | {"format": 2})
+    arrays["header"] = json.dumps(json.loads(str(arrays["header"])) | {"format": 3})
     np.savez(path, **arrays)
 
 
@@ -123,10 +177,14 @@ def flipped(path):
         (lambda path: path.write_bytes(b""), {}, "damaged"),
         (flipped, {}, "damaged"),
         (lambda path: np.savez(path, x=np.ones(3)), {}, "not a checkpoint"),
-        (from_the_future, {}, "format 2"),
+        (from_the_future, {}, "format 3"),
         (None, {"x0": [0.0, 0, 0]}, "another problem"),
         (None, {"method": "bfgs"}, "method"),
+        (None, {"method": "l-bfgs-b-ns"}, "method"),
         (None, {"fun": quadratic([1, 2, 3])}, "another objective"),
+        (None, {"fun": quadratic([1, 2, 3]), "maxfun": 10}, "another objective"),
+        (None, {"fun": quadratic([1, 2, 3]), "ftarget": 1e9}, "another objective"),
+        (None, {"fun": lambda x: (valley(x)[0], 2 * valley(x)[1])}, "gradient has changed"),
     ],
 )
 def test_a_file_that_does_not_fit_is_refused_and_kept(change, arguments, words, path):
@@ -156,11 +214,101 @@ def test_a_full_disk_warns_and_keeps_the_last_file(path, monkeypatch):
     assert (len(caught), path.read_bytes(), list(path.parent.iterdir())) == (1, before, [path])
 
 
-def test_a_file_of_format_1_resumes(path):
-    shutil.copy(Path(__file__).parents[1] / "data" / "checkpoint-1.npz", path)
+def test_a_penalty_that_vanishes_at_the_start_and_the_minimum_is_still_noticed(path):
+    def lasso(weight):
+        return lambda x: (
+            (x - 1) @ (x - 1) + weight * abs(x).sum(),
+            2 * x - 2 + weight * np.sign(x),
+        )
+
+    assert solve(lasso(5), path, x0=np.zeros(3)).fun == 3
+    with pytest.raises(ValueError, match="another objective"):
+        solve(lasso(1), path, x0=np.zeros(3))
+
+
+def test_another_machines_rounding_is_no_other_objective(path):
+    fun, _ = planted_fit(20)
+    solve(fun, path, x0=np.zeros(20), maxfun=700)
+    result = solve(lambda x: fun(x * (1 + 2e-16)), path, x0=np.zeros(20))
+    assert result.success
+
+
+def test_the_path_is_fixed_at_the_start_and_the_mode_is_kept(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    solve(valley, "run.npz", maxfun=5)
+    os.chmod("run.npz", 0o600)
+    (tmp_path / "case").mkdir()
+    solve(lambda x: os.chdir(tmp_path / "case") or valley(x), "run.npz")
+    assert (os.listdir(), (tmp_path / "run.npz").stat().st_mode & 0o777) == ([], 0o600)
+
+
+def test_a_second_writer_is_refused(path):
+    code = "import sys, nsbfgs; nsbfgs.Auto(checkpoint=sys.argv[1]).start([0.0])"
+    refusals = []
+
+    def fun(x):
+        if not refusals:
+            other = subprocess.run(
+                [sys.executable, "-c", code, path], capture_output=True, cwd=path.parent
+            )
+            with pytest.raises(ValueError, match="in use") as caught:
+                solve(valley, path)
+            refusals.extend((other.stderr.decode(), str(caught.value)))
+        return valley(x)
+
+    assert solve(fun, path).success
+    assert ["in use by another run" in each for each in refusals] == [True, True]
+
+
+def test_an_ask_and_tell_run_that_was_left_gives_way(path):
+    left = nsbfgs.Auto(checkpoint=path, checkpoint_seconds=0).start(START)
+    for _ in range(9):
+        left.tell(*valley(left.ask()))
+    assert solve(valley, path).success
+    kept = path.read_bytes()
+    with pytest.warns(UserWarning, match="taken it over"):
+        left.tell(*valley(left.ask()))
+    assert path.read_bytes() == kept
+
+
+@pytest.mark.parametrize("name", ["checkpoint-1.npz", "checkpoint-2.npz"])
+def test_a_stored_file_resumes(name, path):
+    shutil.copy(DATA / name, path)
     result = solve(valley, path)
     assert result.nfev > 20
     assert_allclose(result.x, 1, atol=1e-5)
+
+
+def layout_of(node, fields):
+    """The fields of each class in a saved state."""
+    if isinstance(node, list) and len(node) == 2 and isinstance(node[1], dict):
+        fields.setdefault(node[0], set()).update(node[1])
+    for child in (
+        node.values() if isinstance(node, dict) else node if isinstance(node, list) else ()
+    ):
+        layout_of(child, fields)
+    return fields
+
+
+def saved_layout(path):
+    fields = {}
+    for method, jac in itertools.product(METHODS, (True, None)):
+        problem = get("chained-lq", 50 if jac else 2)
+        options = {"checkpoint": path, "maxfun": 430}
+        minimize(
+            problem.fun if jac else problem.value, problem.x0, (), method, jac, options=options
+        )
+        with np.load(path) as archive:
+            layout_of(json.loads(archive["state"].tobytes())["tree"], fields)
+        path.unlink()
+    return {"number": LAYOUT} | {name: sorted(fields[name]) for name in sorted(fields)}
+
+
+def test_the_layout_has_its_number(path):
+    """If this fails, raise LAYOUT, and put what `saved_layout` gives in the file."""
+    stored, now = json.loads((DATA / "layout.json").read_text()), saved_layout(path)
+    assert stored.pop("number") == now.pop("number")
+    assert [name for name in now if not set(now[name]) <= set(stored.get(name, now[name]))] == []
 
 
 def test_the_history_is_drawn_with_its_stages(tmp_path):
