@@ -1,54 +1,146 @@
-"""What each heuristic of L-BFGS-B-NS is worth: the same problems, with one taken out at a time."""
+"""What each heuristic is worth: the same problems, with one taken out at a time."""
 
 import math
-from contextlib import nullcontext
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, NamedTuple
 from unittest import mock
 
-from common import table
+from common import run_sections, table
 
+import fits
+import large
 import numpy as np
+import verdicts
 
 import nsbfgs
-from nsbfgs.problems import _haarala, get
+from nsbfgs.problems import Problem, _haarala, get
+from nsbfgs.schedule.schedule import Schedule
 
-CALLS = 4000
 MOST_DIGITS = 10
+Switch = Callable[[], AbstractContextManager[Any]]
 
 
-#: What is taken out, the name that is patched, and the value that switches it off.
-ABLATIONS = (
-    ("the learnt diagonal", "matrices.limited.LimitedMatrix.learn_diagonal", lambda _: None),
-    ("the rule for theta among kinks", "methods.lbfgsbns._FULLY_KINKED", math.inf),
-    ("the adaptation of that rule", "methods.lbfgsbns._ADAPTATION_STEPS", math.inf),
-    ("its growing tolerance of halvings", "methods.lbfgsbns._STEPS_PER_HALVING", math.inf),
-    ("more than 10 pairs", "methods.lbfgsbns._LAST_MAXCOR", 10),
-    ("the growth of the stall window", "descent.descent._WINDOW_SHARE", 0),
-    ("giving up a restart that is far behind", "descent.descent._WINDOWS_BEHIND", math.inf),
-)
+class Case(NamedTuple):
+    method: str
+    fun: Callable[..., Any]
+    x0: np.ndarray
+    gap: Callable[[np.ndarray], float]
+    bounds: Any = None
+    jac: bool | None = True
+    #: The gap that noise excuses.
+    excused: float = 0.0
 
 
-def main() -> None:
-    problems = [get(name, 100, seed=seed) for name in _haarala._FREE for seed in (None, 1)]
-    problems += [get("rosenbrock-p", n, 1, seed=0) for n in (100, 101, 200, 201)]
+def case(method: str, problem: Problem, jac: bool | None = True) -> Case:
+    fun = problem.fun if jac else problem.value
+    return Case(method, fun, problem.x0, problem.gap, problem.bounds, jac)
 
-    def row(label: str, name: str | None = None, value: object = None) -> list[object]:
-        solver = nsbfgs.LBFGSBNS(maxfun=CALLS)
-        with mock.patch(f"nsbfgs.{name}", value) if name else nullcontext():
+
+def setting(name: str, value: object) -> Switch:
+    return lambda: mock.patch(f"nsbfgs.{name}", value)
+
+
+def without_rows(*names: str) -> Switch:
+    begin = Schedule.__init__
+
+    def reduced(self: Schedule, search: Any, table: Sequence[Any], rule: Any) -> None:
+        begin(self, search, [row for row in table if row.name not in names], rule)
+
+    return lambda: mock.patch.object(Schedule, "__init__", reduced)
+
+
+def ablate(title: str, cases: Sequence[Case], maxfun: int, switches: dict[str, Switch]) -> None:
+    def row(label: str, switch: Switch) -> list[object]:
+        with switch(), warnings.catch_warnings():
+            warnings.simplefilter("ignore")
             results = [
-                solver.minimize(each.fun, each.x0, jac=True, bounds=each.bounds)
-                for each in problems
-            ]
-        gaps = np.array([each.gap(run.x) for each, run in zip(problems, results, strict=True)])
-        digits = -np.log10(gaps.clip(10.0**-MOST_DIGITS, 1))
-        calls = round(np.mean([run.nfev for run in results]))
-        return [label, f"{digits.mean():.1f}", int((gaps <= 1e-6).sum()), calls]
+                nsbfgs.minimize(
+                    each.fun, each.x0, (), each.method, each.jac,
+                    bounds=each.bounds, options={"maxfun": maxfun},
+                )
+                for each in cases
+            ]  # fmt: skip
+        runs = zip(cases, results, strict=True)
+        gaps = np.array([each.gap(result.x) - each.excused for each, result in runs])
+        success = np.array([result.success for result in results])
+        digits = -np.log10(gaps.clip(10.0**-MOST_DIGITS, 1)).mean()
+        false = (success & (gaps > 1e-4)).sum(), (~success & (gaps <= 1e-6)).sum()
+        calls = np.exp(np.mean(np.log([result.nfev for result in results])))
+        return [label, f"{digits:.2f}", (gaps <= 1e-6).sum(), *false, round(calls)]
 
-    table(
-        f"{len(problems)} problems, {CALLS} calls",
-        ("without", "mean digits", "gap ≤ 1e-6", "mean calls"),
-        (row(*each) for each in (("nothing",), *ABLATIONS)),
-    )
+    header = "without", "digits", "gap ≤ 1e-6", "false successes", "false failures", "calls"
+    rows = (row(*each) for each in ({"nothing": nullcontext} | switches).items())
+    table(f"{title}: {len(cases)} runs of at most {maxfun} calls", header, rows)
+
+
+def _haarala_set(n: int, seeds: Iterable[int | None]) -> list[Problem]:
+    problems = (get(name, n, seed=seed) for name in _haarala._FREE for seed in seeds)
+    return [each for each in problems if each.optimum is not None]
+
+
+def _rosenbrock(sizes: Iterable[int]) -> list[Problem]:
+    return [get("rosenbrock-p", n, p) for n in sizes for p in (1, 1.01)]
+
+
+def limited() -> None:
+    problems = _haarala_set(100, (None, 1)) + _rosenbrock((100, 101))
+    here = "methods.limited_descent."
+    switches = {
+        "the learnt diagonal": setting(
+            "matrices.limited.LimitedMatrix.learn_diagonal", mock.Mock()
+        ),
+        "the rule for θ among kinks": setting(here + "_FULLY_KINKED", math.inf),
+        "the adaptation of that rule": setting(here + "_ADAPTATION_STEPS", math.inf),
+        "its growing tolerance of halvings": setting(here + "_STEPS_PER_HALVING", math.inf),
+        "more than 10 pairs": setting("methods.lbfgsbns._LAST_MAXCOR", 10),
+        "the growth of the stall window": setting("descent.stopping._WINDOW_GROWTH", 0),
+    }
+    ablate("L-BFGS-B-NS", [case("l-bfgs-b-ns", each) for each in problems], 20_000, switches)
+
+
+def momentum() -> None:
+    problems = [*large.problems(shrink=4), *_rosenbrock((1001,)), get("chained-lq", 1000)]
+    cooling = "methods.cooling."
+    switches = {
+        "a size for each variable": setting("matrices.velocity._SIZE_RATE", 0),
+        "evening out those sizes": setting("matrices.velocity._SIZE_NOISE", 1e-9),
+        "reheating after the opening": setting(cooling + "_FIRST_REHEAT", 1),
+        "longer cycles": setting(cooling + "_CYCLE_GROWTH", 1),
+        "fast warming after a frozen cycle": setting(cooling + "_MOST_THAWING", 3),
+        "staying cooler after a hot cycle": setting(cooling + "_TOO_HOT", 1),
+    }
+    ablate("Momentum", [case("momentum", each) for each in problems], 20_000, switches)
+
+
+def probes() -> None:
+    disguised = map(verdicts.disguised, range(300))
+    cases = [Case("auto", *each[:3], excused=each.excused) for each in disguised]
+    cases += [case("auto", each) for each in _rosenbrock((100, 1000))]
+    names = "units at the start", "units", "nudge at the first kink"
+    switches = {name: without_rows(name) for name in (*names, "smoothness", "hull")}
+    ablate("The probes of auto", cases, 10_000, switches)
+
+
+def restarts() -> None:
+    problems = _haarala_set(50, (None,)) + _rosenbrock((51, 101))
+    cases = [case(method, each) for method in ("l-bfgs-b-ns", "lmbm") for each in problems]
+    cases += [case("l-bfgs-b-ns", each, None) for each in _haarala_set(4, (None, 1))]
+    switches = {name: without_rows(name) for name in ("ravine", "close restart", "far restart")}
+    switches["wide restarts"] = without_rows("wide restart 0.1", "wide restart 1.0")
+    switches["giving up far behind"] = setting("descent.descent._WINDOWS_BEHIND", math.inf)
+    ablate("Restarts", cases, 20_000, switches)
+
+
+def stages() -> None:
+    problems = _haarala_set(100, (None,)) + _rosenbrock((100, 101, 1000, 4000))
+    problems += [*large.problems(shrink=16), *fits.nonsmooth()[:4], get("mxhilb", 400)]
+    names = "momentum", "second try", "shor-r", "bfgs", "close restart"
+    switches = {name: without_rows(name) for name in names}
+    switches["letting a descent finish"] = setting("methods.limited_descent._CONVERGING", 0)
+    ablate("The stages of auto", [case("auto", each) for each in problems], 20_000, switches)
 
 
 if __name__ == "__main__":
-    main()
+    run_sections(limited, momentum, probes, restarts, stages)

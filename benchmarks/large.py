@@ -99,9 +99,10 @@ def _phase_retrieval(random: np.random.Generator, n: int = 3000) -> Problem:
     return Problem(fun, signal + 0.3 * random.normal(size=n), None, 0.0, name="phase retrieval")
 
 
-def problems() -> Iterator[Problem]:
+def problems(shrink: int = 1) -> Iterator[Problem]:
+    """`shrink` divides each n."""
     random = np.random.default_rng(0)
-    n = 4000
+    n = 4000 // shrink
     rows, minimizer = _random_rows(random, 3 * n, n, 8), random.uniform(-0.9, 0.9, n)
     yield _planted(
         "quantile regression",
@@ -111,21 +112,21 @@ def problems() -> Iterator[Problem]:
         (-0.2, 0.8),
         bounds=[(-1, 1)],
     )
-    n = 8000
+    n = 8000 // shrink
     rows, minimizer = _random_rows(random, n, n, 15) / 4, random.normal(size=n) / 2
     yield _planted("support vectors", rows, minimizer, _some_zero(random, n, 0.3), (0, 1), 1.0)
-    yield _denoising()
-    n = 2500
+    yield _denoising(round(96 / shrink**0.5))
+    n = 2500 // shrink
     rows, prices = abs(_random_rows(random, 8 * n, n, 6)).sign(), random.exponential(size=n)
     yield _planted(
         "Lagrangian dual", rows, prices, _some_zero(random, 8 * n, 0.09), (0, 1), bounds=[(0, None)]
     )
-    n = 5000
+    n = 5000 // shrink
     second = sparse.diags_array([1.0, -2.0, 1.0], offsets=[0, 1, 2], shape=(n - 2, n)).tocsr()
     bends = np.where(np.arange(n - 2) % 50 == 25, np.cos(np.arange(n - 2) // 50 * np.pi) / 8, 0)
     trend = np.cumsum(np.cumsum(np.r_[0, -1 / 16, bends]))
     yield _planted("trend filter", second, trend, bends, (-1, 1), 1.0)
-    yield _phase_retrieval(random)
+    yield _phase_retrieval(random, 3000 // shrink)
 
 
 class Trace(NamedTuple):

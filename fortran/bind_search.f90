@@ -76,17 +76,17 @@ contains
     call shortest_in_hull(gradients, sides, weights)
   end subroutine hull_weights
 
-  subroutine momentum_step(n, stored, vectors, x, g, box, threads, unit, beta, nu, step, floor, &
+  subroutine momentum_step(n, stored, vectors, x, g, box, threads, unit, beta, step, floor, &
                            mean_weight, cut_weight, next, level, gx, predicted, squares) bind(c)
     integer(ip), intent(in) :: n, stored
     real(wp), intent(inout) :: vectors(n, 5)
-    real(wp), intent(in) :: x(n), g(n), unit, beta, nu, step, floor, mean_weight, cut_weight
+    real(wp), intent(in) :: x(n), g(n), unit, beta, step, floor, mean_weight, cut_weight
     real(wp), target, intent(in) :: box(stored, 2)
     integer(c_int), intent(in) :: threads
     real(wp), intent(out) :: next(n), level, gx, predicted, squares
     type(step_sums) :: sums
 
-    sums = take_step(step_rule(unit, beta, nu, step, floor, mean_weight, cut_weight), x, g, &
+    sums = take_step(step_rule(unit, beta, step, floor, mean_weight, cut_weight), x, g, &
                      bounds(box(:, 1), box(:, 2)), threads, vectors, next)
     level = sums%level
     gx = sums%gx

@@ -1,6 +1,6 @@
 !> A step of the momentum method, in one pass over its vectors. With q = unit g,
 !>
-!>     u <- beta u + q / nu,        v <- beta**2 v + q**2,
+!>     u <- beta u + q,             v <- beta**2 v + q**2,
 !>     x <- P(x - step sigma**2 (u + q) / sqrt(sigma**2 v + floor)).
 !>
 !> The same pass adds x to the mean of its window, and g to the slope of the cut.
@@ -15,7 +15,7 @@ module momentum
   integer, parameter :: velocity = 1, squares = 2, sigma = 3, mean = 4, slope = 5
 
   type :: step_rule
-    real(wp) :: unit, beta, nu, step, floor, mean_weight, cut_weight
+    real(wp) :: unit, beta, step, floor, mean_weight, cut_weight
   end type step_rule
 
   type :: step_sums
@@ -77,18 +77,17 @@ contains
     real(wp), intent(inout) :: u(length), v(length), mean_x(length), mean_g(length)
     real(wp), intent(out) :: next(length)
     type(step_sums), intent(inout) :: part
-    real(wp) :: q, scaled, s, level, gx, predicted, ss, inflow
+    real(wp) :: q, scaled, s, level, gx, predicted, ss
     integer(ip) :: i
 
     level = 0
     gx = 0
     predicted = 0
     ss = 0
-    inflow = 1 / rule%nu
     !$omp simd reduction(+:level, gx, predicted, ss)
     do i = 1, length
       q = rule%unit * g(i)
-      u(i) = rule%beta * u(i) + inflow * q
+      u(i) = rule%beta * u(i) + q
       v(i) = rule%beta**2 * v(i) + q * q
       scaled = sizes(i)**2 * v(i)
       s = rule%step * ((sizes(i)**2 * (u(i) + q)) / sqrt(scaled + rule%floor))

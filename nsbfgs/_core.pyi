@@ -32,7 +32,6 @@ def momentum_step(
     threads: int,
     unit: float,
     beta: float,
-    nu: float,
     step: float,
     floor: float,
     mean_weight: float,

@@ -86,7 +86,7 @@ class System:
         )
 
     def _rounding(self, x: Vector, values: Vector) -> Vector:
-        """Some hundred times eps (|J| |x| + |c|), from the changes that small relative moves cause."""
+        """Some hundred times eps (|J| |x| + |c|), from what small relative moves change."""
         landscape, change = Landscape(x, self._box, 0), np.zeros(values.size)
         for _ in range(_DIRECTIONS):
             nearby = self._box.reflect(x, landscape.random_step(abs(x), _ROUNDING))

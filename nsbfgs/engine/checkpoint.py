@@ -165,5 +165,5 @@ def _unpack(entries: dict[str, Any]) -> Snapshot:
         arrays.append(flat.reshape(shape, order=order).copy("K"))
         offset += flat.nbytes
     first = len(arrays) - len(state["calls"])
-    calls = [Call(*call, g) for call, g in zip(state["calls"], arrays[first:], strict=True)]
+    calls = [Call(k, f, g) for (k, f), g in zip(state["calls"], arrays[first:], strict=True)]
     return Snapshot(state["tree"], arrays[:first], calls)

@@ -47,9 +47,10 @@ class Differences:
         if scheme not in SCHEMES:
             raise ValueError(f"jac must be True, a callable, None or one of {SCHEMES}, not {jac!r}")
         for name, steps in ("eps", absolute), ("finite_diff_rel_step", relative):
-            if np.size(steps) not in (1, box.size):
+            if steps is not None and np.size(steps) not in (1, box.size):
                 raise ValueError(f"{name} has {np.size(steps)} entries, and x0 {box.size}")
-        self.search, self.scheme, self.absolute, self.relative = search, scheme, absolute, relative
+        self.search, self.scheme = search, str(scheme)
+        self.absolute, self.relative = absolute, relative
         self._adaptive = absolute is None and relative is None and scheme != "cs"
         self._free = np.flatnonzero(box.lower < box.upper)
         self._calibrated = not self._adaptive

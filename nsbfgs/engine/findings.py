@@ -13,7 +13,7 @@ from nsbfgs.engine.verdict import Evidence
 #: A decrease of this fraction of f's scale shows that the earlier point was no minimum.
 _CLEARLY_LOWER = 1e-7
 #: Two descents agree if they end within this fraction of it. Two that stall short of the minimum
-#: seldom end closer than a tenth of their error, so this leaves an error of about 1e-4.
+#: differ by about their error, so this leaves an error below 1e-4.
 _SAME_VALUE = 5e-5
 #: Or within what ftol allows over this many steps, if the user has loosened that.
 _STEPS_OF_FTOL = 100
@@ -33,7 +33,7 @@ class Findings:
         self.runner_up = math.inf
 
     def note(self, f: float, **seen: Any) -> None:
-        """Set these fields of the `Evidence` for a point with this f, unless a lower one has some."""
+        """Set these fields of the `Evidence` at this f, unless a lower point has its own."""
         if f > self._noted_at + self._allowed(f):
             return
         if self._has_lapsed(f):

@@ -7,6 +7,7 @@ import sys
 import threading
 import weakref
 from pathlib import Path
+from typing import Any
 
 #: The system's lock belongs to a whole process, so the holders within this one are listed here.
 _HOLDERS: "weakref.WeakValueDictionary[tuple[int, Path], Lock]" = weakref.WeakValueDictionary()
@@ -30,7 +31,9 @@ class Lock:
                 raise BlockingIOError
             if holder is not None:
                 holder.release()
-            self.release = weakref.finalize(self, _unlock, _lock(path), *self._key)
+            self.release: weakref.finalize[Any, Any] = weakref.finalize(
+                self, _unlock, _lock(path), *self._key
+            )
             _HOLDERS[self._key] = self
 
     @property

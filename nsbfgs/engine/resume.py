@@ -34,15 +34,16 @@ class CheckpointedRun(Run):
     _snapshot: Snapshot | None = None
     #: A call away from x0 and from the minimum, by which the objective is known again.
     _witness: Point | None = None
-    #: While the objective is checked against the file: that check, and what it holds back.
-    _check: Steps[str | None] | None = None
+    #: The request and the ending that wait for the check of the objective.
     _held: tuple[Any, ...] = ()
     _may_write = False
+    #: The history that the file held.
+    _rows: list[tuple[int, int, float, float]] | None = None
 
     def __init__(
         self, method: Method, options: RunOptions, search: Search, jac: Any, callback: Any
     ) -> None:
-        self._file, self._past = Checkpoint(options, method, search, jac), None
+        self._file = Checkpoint(options, method, search, jac)
         self._period = min(max(_LISTED_NUMBERS // search.box.size, _FEWEST_CALLS), _MOST_CALLS)
         try:
             self._lock = Lock(self._file.path)
@@ -53,9 +54,8 @@ class CheckpointedRun(Run):
         except BaseException:
             self._lock.release()
             raise
-        if self._history is not None and self._past is not None:
-            self._history.rows = self._past.history
-        self._past = None
+        if self._history is not None and self._rows is not None:
+            self._history.rows = self._rows
 
     def _start(self) -> None:
         past, snapshot = self._file.read() or (None, None)
@@ -65,7 +65,7 @@ class CheckpointedRun(Run):
             if past is not None:
                 self._search.continue_from(past)
             super()._start()
-        self._past, self._may_write = past, past is None
+        self._rows, self._may_write = past.history if past else None, past is None
         if past is not None and past.best is not None and past.witness is not None:
             search, self._witness = self._search, past.witness
             self._held = self._x, self._wants_gradient, self._done, self._stop
@@ -79,7 +79,7 @@ class CheckpointedRun(Run):
         search = self._search
         return [search.x0, search.box, search.budget, search.observers, *self._method.table]
 
-    def _at_rest(self) -> None:  # type: ignore[override]
+    def _at_rest(self) -> None:
         if self._snapshot is None or len(self._snapshot.calls) >= self._period:
             budget = self._search.budget
             counts = budget.nit, budget.nfev, budget.njev

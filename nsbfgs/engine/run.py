@@ -12,7 +12,7 @@ import numpy as np
 
 from nsbfgs._native import core
 from nsbfgs.base import checks
-from nsbfgs.base.point import Point, Vector, norm
+from nsbfgs.base.point import Point, Steps, Vector, norm
 from nsbfgs.base.result import Reason, Result, new_result
 from nsbfgs.engine.differences import Differences
 from nsbfgs.engine.method import Method
@@ -49,7 +49,9 @@ class Run:
     _float: Callable[[float], float] = float
     _history: History | None = None
     _display: Display | None = None
+    #: For a checkpoint: what copies the state, and the check of the objective while that lasts.
     _at_rest: Callable[[], None] | None = None
+    _check: Steps[str | None] | None = None
 
     def __init__(
         self,

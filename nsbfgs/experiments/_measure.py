@@ -148,7 +148,7 @@ def _run(solver: Solver, problem: Problem, meter: Meter) -> Result:
         jac=True if callable(jac) else jac,
         constraints=problem.constraints,
     )
-    meter.follow(run._search)
+    meter.follow(run)
     with mapper(solver.workers) as parallel_map:
         return drive(run, meter, (), jac, parallel_map and meter.around(parallel_map))
 

@@ -7,18 +7,14 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
-from nsbfgs.base.box import Box
 from nsbfgs.base.point import Vector
-from nsbfgs.constraints.forms import blocks_of, is_empty
-from nsbfgs.constraints.system import System
+from nsbfgs.constraints.forms import is_empty
 from nsbfgs.engine.objective import attach
+from nsbfgs.engine.run import Run
 from nsbfgs.engine.search import Search
 from nsbfgs.experiments._blame import place_of
+from nsbfgs.experiments._feasibility import Judge
 from nsbfgs.problems._problem import Problem
-
-#: Without `ctol`, a run may be this many times further from feasible than our methods allow
-#: themselves. That is 1e-7 of the size of x: kind to a peer, but a tenth of the gap that solves.
-_LENIENCE = 1000
 
 
 class Meter:
@@ -39,6 +35,7 @@ class Meter:
         self._next_entry = 0.0
         #: The state of the run, if the method is ours.
         self.search: Search | None = None
+        self._run: Run | None = None
 
     def __call__(self, x: Vector) -> Any:
         started = time.perf_counter()
@@ -47,8 +44,9 @@ class Meter:
         self.seconds += time.perf_counter() - started
         return returned
 
-    def follow(self, search: Search) -> None:
+    def follow(self, run: Run) -> None:
         """A run that resumes brings its counts, but not the objective's share of its time."""
+        self._run, search = run, run._search
         self.search = search
         if search.budget.nfev:
             self.calls, self.seconds = search.budget.nfev, math.nan
@@ -80,20 +78,16 @@ class Meter:
 
     def violation(self, x: Vector) -> tuple[float, bool]:
         """The largest violation of a constraint, and whether x counts as feasible."""
-        if not self.constrained:
-            return 0.0, True
-        system = self._system
-        values = system.values(x)
-        allowed = system.tolerance(x) * (_LENIENCE if self._ctol is None else 1)
-        return system.maxcv(values), bool((abs(system.excess(values)) <= allowed).all())
+        return self._judge(x) if self.constrained else (0.0, True)
 
     @functools.cached_property
-    def _system(self) -> System:
+    def _judge(self) -> Judge:
         problem = self._problem
-        box, blocks = Box(problem.bounds, problem.n), blocks_of(problem.constraints, problem.n)
-        return System(blocks, box.project(problem.x0), box, self._ctol)
+        return Judge(problem.constraints, problem.bounds, problem.n, self._ctol)
 
     def _count(self, x: Vector, returned: Any) -> None:
+        if self._run is not None and self._run._check is not None:  # of a checkpoint's objective
+            return
         self.calls += 1
         with contextlib.suppress(TypeError, ValueError, IndexError):  # the solver names the fault
             self._note(x, returned[0] if self.jac is True else returned)

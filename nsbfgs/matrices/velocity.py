@@ -43,13 +43,13 @@ class Velocity:
         self._level = dot(self.sizes**2, self._squares)
 
     def step(
-        self, point: Point, size: float, beta: float, nu: float, in_mean: float, in_slope: float
+        self, point: Point, size: float, beta: float, in_mean: float, in_slope: float
     ) -> tuple[Vector | None, float, float]:
         """The next x, or None if it overflows; and g'x and g's at this point."""
         box, self._count = self._box, beta * beta * self._count + 1
         x, self._level, gx, gs, ss = core.momentum_step(
             self._vectors, point.x, point.g, box.packed, box.threads, self.unit,
-            beta, nu, size * math.sqrt(self._count), self._floor(), in_mean, in_slope,
+            beta, size * math.sqrt(self._count), self._floor(), in_mean, in_slope,
         )  # fmt: skip
         is_finite = self._level < math.inf and (ss < math.inf or np.isfinite(x).all())
         return x if is_finite else None, gx, gs

@@ -19,8 +19,8 @@ from nsbfgs.methods.momentum import Momentum
 from nsbfgs.methods.shor import ShorR
 from nsbfgs.methods.solver import CertifyingSolver
 from nsbfgs.recovery.perturbations import perturbed
-from nsbfgs.schedule import rows
-from nsbfgs.schedule.schedule import Again, Row, Schedule
+from nsbfgs.schedule import descents, probes
+from nsbfgs.schedule.schedule import Row, Schedule
 
 #: Momentum runs from this n. Below it Shor's method does better.
 _SMALLEST_FOR_MOMENTUM = 50
@@ -32,13 +32,13 @@ _LARGEST_FOR_SHOR, _LARGEST_FOR_BFGS, _BFGS_CALLS = 300, 2000, 5
 #: A full matrix is due after this many gradients, and so many more for each variable: more if it
 #: is the slower BFGS and momentum is at hand.
 _DENSE_DUE, _DUE_PER_VARIABLE, _LATE_PER_VARIABLE = 300, 2, 6
-#: It must start clear of the kinks, but then needs O(n) steps for each digit. So it starts close,
-#: unless it interrupts another descent, whose point is still rough.
-_CLOSE, _ROUGH = 1e-3, 1e-2
+#: It must start clear of the kinks, but then needs O(n) steps for each digit. So it is a close
+#: restart, or from this distance if it interrupts another descent, whose point is still rough.
+_ROUGH = 1e-2
 #: Its window is n steps longer, so its ftol is this many times looser.
 _DENSE_FTOL = 10
-#: After BFGS, two descents that end within this fraction of f's scale end the run.
-_AGREEMENT = 3e-6
+#: BFGS is the last resort, so it ends the run if it comes back within this fraction of f's scale.
+_BFGS_RETURN = 3e-6
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -95,99 +95,73 @@ class Auto(CertifyingSolver):
 
     def _table(self, n: int) -> list[Row]:
         """docs/methods.md has the same table in words."""
-        limited = rows.descent("descent", self._descent, _suits_limited)
-        second = rows.descent("second descent", self._descent, _doubts_momentum)
-        momentum = rows.descent(Momentum.name, self._momentum, _suits_momentum)
         shor, bfgs = partial(self._dense, ShorR, step="adaptive"), partial(self._dense, BFGS)
         shor_due = _DENSE_DUE + _DUE_PER_VARIABLE * n
         bfgs_due = shor_due if n <= _LARGEST_FOR_SHOR else _DENSE_DUE + _LATE_PER_VARIABLE * n
-        ravine, close, far, *wide = rows.restarts(self._descent)
-        ravine = ravine._replace(applies=partial(_is_in_ravine, ravine))
-        close, far = (
-            close._replace(applies=_follows_limited, due=_MOMENTUM_DUE + 1),
-            far._replace(applies=_needs_restart, due=math.inf),
-        )
+        ravine, close, far, *wide = descents.restarts(self._descent, LBFGSBNS.name)
         return [
-            rows.start(),
-            *rows.PROBES,
-            *(
-                row._replace(stage=LBFGSBNS.name)
-                for row in (limited, second, ravine, close, far, *wide)
+            descents.start(),
+            *probes.PROBES,
+            descents.descent("descent", self._descent, _suits_limited, stage=LBFGSBNS.name),
+            descents.descent("second try", self._descent, _doubts_momentum, stage=LBFGSBNS.name),
+            descents.descent(
+                Momentum.name, self._momentum, _suits_momentum, stage=Momentum.name,
+                due=_MOMENTUM_DUE, rate_to_lead=_MOMENTUM_RATE, is_essential=False,
             ),
-            momentum._replace(
-                stage=Momentum.name,
-                is_essential=False,
-                due=_MOMENTUM_DUE,
-                rate_to_lead=_MOMENTUM_RATE,
+            ravine._replace(applies=partial(_follows_limited, ravine)),
+            close._replace(applies=partial(_follows_limited, close), due=_MOMENTUM_DUE + 1),
+            Row(
+                ShorR.name, shor, _suits_shor, stage=ShorR.name,
+                due=shor_due, conclusive_within=descents.FAR_RETURN,
             ),
-            Row(ShorR.name, shor, _suits_shor, Again.AFTER_GAIN, shor_due, ShorR.name),
-            Row(BFGS.name, bfgs, _suits_bfgs, Again.AFTER_GAIN, bfgs_due, BFGS.name),
-        ]
+            Row(
+                BFGS.name, bfgs, _suits_bfgs, stage=BFGS.name,
+                due=bfgs_due, conclusive_within=_BFGS_RETURN,
+            ),
+            far._replace(due=math.inf),
+            *wide,
+        ]  # fmt: skip
 
     def _momentum(self, search: Search, start: Start) -> Descent:
         return self._solver(Momentum)._descent(search, start)
 
     def _dense(
-        self, kind: type[CertifyingSolver], schedule: Schedule, **options: Any
+        self, kind: type[CertifyingSolver], schedule: Schedule, **more: Any
     ) -> Steps[Descent]:
-        search, solver = (
-            schedule.search,
-            self._solver(kind, ftol=_DENSE_FTOL * self.ftol, **options),
-        )
-        point = yield from perturbed(search, _CLOSE if schedule.leader is None else _ROUGH)
-        return solver._descent(search, rows.restart_at(search, point))
-
-
-def _is_open(schedule: Schedule) -> bool:
-    """BFGS is the last resort. Once it has run, a looser agreement of two descents will do."""
-    search, bfgs = schedule.search, schedule.entries.get(BFGS.name)
-    difference = search.findings.runner_up - search.best.f
-    agrees = difference <= search.landscape.tolerance(search.best.f, _AGREEMENT)
-    is_done = bfgs is not None and bfgs.runs > 0 and agrees and not schedule.was_short
-    return rows.is_open(schedule) and not is_done
-
-
-def _needs_restart(schedule: Schedule) -> bool:
-    return rows.all_have_ended(schedule) and _is_open(schedule)
+        search, distance = schedule.search, descents.CLOSE if schedule.leader is None else _ROUGH
+        start = descents.restart_at(search, (yield from perturbed(search, distance)))
+        return self._solver(kind, ftol=_DENSE_FTOL * self.ftol, **more)._descent(search, start)
 
 
 def _suits_limited(schedule: Schedule) -> bool:
     has_rival = schedule.leader is not None and schedule.leader.row.stage == Momentum.name
-    return rows.needs_descent(schedule) or (has_rival and _is_open(schedule))
+    return descents.needs_descent(schedule) or (has_rival and schedule.is_open)
 
 
 def _doubts_momentum(schedule: Schedule) -> bool:
     """Its means count on convexity. Without that, its first round may only have found the basin."""
-    entries = schedule.entries
-    follows_momentum = Momentum.name in entries and entries[Momentum.name].runs > 0
-    is_untried = follows_momentum and entries["second descent"].runs == 0
-    return is_untried and not schedule.search.cuts.may_be_convex and _is_open(schedule)
-
-
-def _follows_limited(schedule: Schedule) -> bool:
-    """L-BFGS-B-NS confirms its own end. It seldom comes back to that of a stronger method."""
-    row = schedule.last_row
-    return row is not None and row.stage == LBFGSBNS.name and rows.all_have_ended(schedule)
-
-
-def _is_in_ravine(row: Row, schedule: Schedule) -> bool:
-    """Given a gradient, a full matrix follows a ravine by itself."""
-    is_limited = _follows_limited(schedule) or not schedule.search.exact_gradient
-    return is_limited and row.applies(schedule)
+    is_untried = schedule.runs(Momentum.name) > 0 == schedule.runs("second try")
+    return is_untried and not schedule.search.cuts.may_be_convex and schedule.is_open
 
 
 def _suits_momentum(schedule: Schedule) -> bool:
     search = schedule.search
     is_large = search.box.size >= _SMALLEST_FOR_MOMENTUM
-    return is_large and search.exact_gradient and search.landscape.kinked and _is_open(schedule)
+    return is_large and search.exact_gradient and search.landscape.kinked and schedule.is_open
+
+
+def _follows_limited(restart: Row, schedule: Schedule) -> bool:
+    """Given a gradient, L-BFGS-B-NS seldom comes back to the end of another method."""
+    can_return = schedule.last_stage == LBFGSBNS.name or not schedule.search.exact_gradient
+    return can_return and restart.applies(schedule)
 
 
 def _suits_shor(schedule: Schedule) -> bool:
     """Its strides need many gradients for each step, which differences make too costly."""
     search = schedule.search
-    return search.box.size <= _LARGEST_FOR_SHOR and search.exact_gradient and _is_open(schedule)
+    return search.box.size <= _LARGEST_FOR_SHOR and search.exact_gradient and schedule.is_open
 
 
 def _suits_bfgs(schedule: Schedule) -> bool:
     n, maxfun = schedule.search.box.size, schedule.search.budget.maxfun
-    return n <= _LARGEST_FOR_BFGS and maxfun >= _BFGS_CALLS * n and _is_open(schedule)
+    return n <= _LARGEST_FOR_BFGS and maxfun >= _BFGS_CALLS * n and schedule.is_open

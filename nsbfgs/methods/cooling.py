@@ -22,13 +22,13 @@ _FIRST_REHEAT = 5
 #: A cycle should begin with a heat of the last gain times its steps over this. A much colder one
 #: freezes short of the minimum, and a much hotter one cannot cool in time.
 _STEPS_PER_HEAT = 50
+#: Once a colder cycle has gained more than a hotter one, all later ones are this much colder.
+_TOO_HOT = 8
 #: No gain shows that f has settled only if the heat lay between these multiples of the tolerance.
 #: A colder cycle could not move, and a hotter one could not better its start.
 _COLDEST, _HOTTEST = 8, 100
 #: The most by which the first step of a cycle is raised and lowered from the last.
 _MOST_WARMING, _MOST_COOLING = 3, 8
-#: The step goes as the heat on kinks, and as its root where f is smooth. This lies between.
-_HEAT_EXPONENT = 0.8
 #: The most by which it is raised after a cycle that was frozen.
 _MOST_THAWING = 300
 #: The fraction of a budget that is left for steps, after the means; and how far a cycle is
@@ -73,7 +73,7 @@ class Cooling:
         was_hotter, self.last_gain, self.last_heat = self.last_heat > 2 * heat, gain, heat
         is_thawing = gained_more and not was_hotter
         if gained_more and was_hotter:
-            self.steps_per_heat *= _MOST_COOLING
+            self.steps_per_heat *= _TOO_HOT
         if gain > tolerance:
             self.cycle_steps = min(_CYCLE_GROWTH * self.cycle_steps, _LONGEST_CYCLE)
             wanted = gain * self.cycle_steps / self.steps_per_heat
@@ -83,7 +83,6 @@ class Cooling:
         else:
             self.cycle_steps = max(self.cycle_steps / _CYCLE_GROWTH, _FIRST_CYCLE)
             wanted, most = math.sqrt(_COLDEST * _HOTTEST) * tolerance, _MOST_THAWING
-            wanted = heat * (wanted / heat) ** _HEAT_EXPONENT if heat else wanted
         self.step *= min(max(wanted / heat if heat else most, 1 / _MOST_COOLING), most)
 
         is_inert = max(gain, heat) <= rounding

@@ -12,7 +12,7 @@ from nsbfgs.descent.descent import Descent, Start
 from nsbfgs.engine.search import Search
 from nsbfgs.methods.bfgs import BFGS
 from nsbfgs.methods.gradient_sampling import GradientSampling, SamplingDescent
-from nsbfgs.schedule import rows
+from nsbfgs.schedule import descents, probes
 from nsbfgs.schedule.schedule import Again, Row, Schedule
 
 #: The starts by default: enough to find a basin that draws a third of them, 98 times in 100.
@@ -66,16 +66,16 @@ class HANSO(BFGS):
             raise ValueError(f"nstart={self.nstart} is too few for x0 and the rows of starts")
 
     def _table(self, n: int) -> list[Row]:
-        first = rows.descent("descent", self._descent)
         further = Row("further start", self._further_start, self._has_start_left, Again.ALWAYS)
-        sampling = rows.descent("sampling", self._sampling, _lacks_certificate)
         return [
-            rows.start(),
-            *rows.PROBES,
-            first._replace(stage=BFGS.name),
-            further._replace(stage=BFGS.name, is_essential=True),
-            sampling._replace(stage=GradientSampling.name),
-            *(row._replace(stage=BFGS.name) for row in rows.restarts(self._descent)),
+            descents.start(),
+            *probes.PROBES,
+            descents.descent("descent", self._descent, stage=BFGS.name),
+            further._replace(
+                stage=BFGS.name, is_essential=True, conclusive_within=descents.FAR_RETURN
+            ),
+            descents.descent("sampling", self._sampling, _lacks_proof, stage=GradientSampling.name),
+            *descents.restarts(self._descent, BFGS.name),
         ]
 
     def _sampling(self, search: Search, start: Start) -> Descent:
@@ -87,14 +87,14 @@ class HANSO(BFGS):
         costliest = max((stage.nfev for stage in search.stages()), default=0)
         is_affordable = _BUDGET_MARGIN * costliest < budget.maxfun - budget.nfev
         return (
-            1 + schedule.entries["further start"].runs < total
+            1 + schedule.runs("further start") < total
             and is_affordable
             and not search.box.all_fixed
         )
 
     def _further_start(self, schedule: Schedule) -> Steps[Descent | None]:
-        search, index = schedule.search, schedule.entries["further start"].runs - 1
-        search.findings.note(search.best.f, checked=schedule.is_conclusive)
+        search, index = schedule.search, schedule.runs("further start") - 1
+        search.findings.note(search.best.f, checked=not schedule.is_open)
         is_given = self.starts is not None and index < len(self.starts)
         x = self.starts[index] if self.starts is not None and is_given else _random_start(search)
         point = yield search.box.project(x)
@@ -102,7 +102,7 @@ class HANSO(BFGS):
         return self._descent(search, start) if point.f < math.inf else None
 
 
-def _lacks_certificate(schedule: Schedule) -> bool:
+def _lacks_proof(schedule: Schedule) -> bool:
     return schedule.outcome is not None and schedule.search.evidence().certificate is None
 
 

@@ -32,7 +32,7 @@ _CLEAR_DECREASE = 20
 _SHORTEST_STRETCH = 20
 #: It needs this many to learn its diagonal.
 _LEARNING_CALLS = 120
-#: It converges if doubling its calls cuts its gain to this fraction. Oblique kinks give 1/2 or more.
+#: It converges if doubling its calls cuts its gain to this fraction. Oblique kinks give over 1/2.
 _CONVERGING = 1 / 3
 
 #: Halvings that a healthy line search needs on average. More mean that the steps are too long.

@@ -7,7 +7,8 @@ from nsbfgs.engine.method import Method
 from nsbfgs.engine.search import Search
 from nsbfgs.methods.momentum_descent import MomentumDescent
 from nsbfgs.methods.solver import CertifyingSolver
-from nsbfgs.schedule import rows
+from nsbfgs.recovery.gradient_check import probe_gradient
+from nsbfgs.schedule import probes
 from nsbfgs.schedule.schedule import Again, Row, Schedule
 
 
@@ -40,11 +41,19 @@ class Momentum(CertifyingSolver):
         return MomentumDescent(search, start, self._rule(search.box.size))
 
     def _table(self, n: int) -> list[Row]:
-        """With no line search, nothing else would show badly scaled variables or a wrong gradient."""
-        units = rows.FIRST_UNITS._replace(applies=rows.is_unscaled_start)
-        gradient = Row("early gradient", rows.check_gradient, _doubts_gradient, Again.NEVER)
-        table = [units if row is rows.FIRST_UNITS else row for row in super()._table(n)]
-        return [*table, gradient]
+        """With no line search, nothing else would show bad units or a wrong gradient."""
+        units = probes.FIRST_UNITS._replace(applies=probes.is_unscaled_start)
+        gradient = Row(
+            "early gradient", lambda run: probe_gradient(run.search), _doubts_gradient, Again.NEVER
+        )
+        table = [units if row is probes.FIRST_UNITS else row for row in super()._table(n)]
+        again = probes.LAST_UNITS._replace(name="units again", applies=_has_scaling, due=0)
+        return [*table, gradient, again]
+
+
+def _has_scaling(schedule: Schedule) -> bool:
+    """Sizes that were found far from the minimum may no longer hold."""
+    return schedule.search.landscape.scaling is not None and probes.LAST_UNITS.applies(schedule)
 
 
 def _doubts_gradient(schedule: Schedule) -> bool:

@@ -26,8 +26,6 @@ _SHORTEST_WINDOW, _LONGEST_WINDOW = 6, 200
 _OPENING_WINDOW, _CYCLE_WINDOW = 0.04, 1 / 12
 #: Windows over which the velocity is remembered. More travel faster, but cool more slowly.
 _OPENING_MEMORY, _CYCLE_MEMORY = 1.6, 2.5
-#: A velocity remembered over more steps than this needs more damping, or it heats the run.
-_UNDAMPED_STEPS, _DAMPING_EXPONENT = 20, 0.3
 #: The first step is sought from this fraction of |x - x0|. On a kink no step lowers f, and it is
 #: then the second fraction.
 _FIRST_TRIAL, _LEAST_STEP = 1e-2, 1e-3
@@ -59,7 +57,6 @@ class _Round:
 class _Window:
     size: int
     beta: float
-    nu: float
     #: Its step size, as a fraction of the round's first.
     fraction: float
     taken: int = 0
@@ -93,7 +90,7 @@ class MomentumDescent(Descent):
         progress = (self.steps - round_.first_step + 0.5) / (_CUT_FRACTION * round_.length)
         in_cut = math.sin(math.pi * progress) ** 2 if progress < 1 else 0.0
         size = window.fraction * self.cooling.step
-        x, gx, gs = self.vectors.step(point, size, window.beta, window.nu, in_mean, in_cut)
+        x, gx, gs = self.vectors.step(point, size, window.beta, in_mean, in_cut)
         self.steps += 1
         window.taken += 1
         window.mean_f += in_mean * point.f
@@ -138,8 +135,7 @@ class MomentumDescent(Descent):
         else:
             size = int(_SHORTEST_WINDOW + _OPENING_WINDOW * self.steps)
             memory, fraction = _OPENING_MEMORY * size, 1.0
-        damping = max(1.0, memory / _UNDAMPED_STEPS) ** _DAMPING_EXPONENT
-        return _Window(size, 1 - 1 / memory, damping, fraction)
+        return _Window(size, 1 - 1 / memory, fraction)
 
     def _end_window(self, window: _Window, round_: _Round) -> Steps[None]:
         search, vectors = self.search, self.vectors

@@ -18,7 +18,7 @@ from nsbfgs.descent.stopping import Ending, StoppingRule
 from nsbfgs.engine.search import Search
 from nsbfgs.matrices.dense import check_dense
 from nsbfgs.methods.solver import Solver
-from nsbfgs.schedule import rows
+from nsbfgs.schedule import descents, probes
 from nsbfgs.schedule.schedule import Again, Row
 
 # The paper's constants, from its sections 2 and 4.
@@ -105,9 +105,9 @@ class NSQN(Solver):
         return _FrameDescent(search, start, self)
 
     def _table(self, n: int) -> list[Row]:
-        first = rows.descent("descent", self._descent)._replace(again=Again.NEVER)
-        probe = rows.UNPROBED._replace(applies=rows.has_ended)
-        return [rows.start(ValueOnly), probe, first, *rows.restarts(self._descent, ValueOnly)]
+        first = descents.descent("descent", self._descent, again=Again.NEVER)
+        restarts = descents.restarts(self._descent, request=ValueOnly)
+        return [descents.start(ValueOnly), probes.AT_ITS_WORD, first, *restarts]
 
 
 class _FrameDescent(Descent):

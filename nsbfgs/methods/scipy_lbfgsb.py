@@ -21,7 +21,7 @@ from nsbfgs.engine.search import Search
 from nsbfgs.matrices.limited import PairSizes
 from nsbfgs.methods.lbfgsbns import LBFGSBNS, original_first_step
 from nsbfgs.methods.limited_descent import LimitedMemoryDescent
-from nsbfgs.schedule import rows
+from nsbfgs.schedule import probes
 from nsbfgs.schedule.schedule import Row, Schedule
 
 _SCIPY_FTOL, _SCIPY_GTOL = 1e7 * EPSILON, 1e-5
@@ -72,14 +72,13 @@ class SciPyLBFGSB(LBFGSBNS):
         """The first step is SciPy's in any units, and a gtol that is given is absolute."""
 
         def doubts_units(schedule: Schedule) -> bool:
-            has_met_gtol = self.gtol is not None and schedule.search.evidence().is_local_proof
-            return rows.doubts_units(schedule) and (
-                schedule.search.landscape.kinked or not has_met_gtol
-            )
+            search = schedule.search
+            is_smooth = not search.landscape.kinked and search.evidence().is_local_proof
+            return probes.LAST_UNITS.applies(schedule) and not (is_smooth and self.gtol is not None)
 
-        table = (row for row in super()._table(n) if row is not rows.FIRST_UNITS)
+        table = (row for row in super()._table(n) if row is not probes.FIRST_UNITS)
         return [
-            row._replace(applies=doubts_units) if row is rows.LAST_UNITS else row for row in table
+            row._replace(applies=doubts_units) if row is probes.LAST_UNITS else row for row in table
         ]
 
     def _translate(self, result: Result, search: Search) -> None:

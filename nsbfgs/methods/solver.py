@@ -27,7 +27,7 @@ from nsbfgs.engine.resume import CheckpointedRun
 from nsbfgs.engine.run import Run
 from nsbfgs.engine.search import Search
 from nsbfgs.methods.docstrings import with_inherited_options
-from nsbfgs.schedule import rows
+from nsbfgs.schedule import descents, probes
 from nsbfgs.schedule.schedule import Row, Schedule
 
 AnySolver = TypeVar("AnySolver", bound="Solver")
@@ -235,8 +235,8 @@ class CertifyingSolver(Solver):
     recovery: bool = option(True, flag)
 
     def _table(self, n: int) -> list[Row]:
-        first = rows.descent("descent", self._descent)
-        return [rows.start(), *rows.PROBES, first, *rows.restarts(self._descent)]
+        first = descents.descent("descent", self._descent)
+        return [descents.start(), *probes.PROBES, first, *descents.restarts(self._descent)]
 
     def _rule(self, n: int) -> StoppingRule:
         one_step = self.ftol >= _LOOSE_FTOL

@@ -20,7 +20,11 @@ _SMOOTH_RATIO = 30
 _DIFFERENCE_ERROR = 1e-7
 
 
-def probe_slope(search: Search, outcome: Outcome) -> Steps[None]:
+def probe_smoothness(search: Search, outcome: Outcome) -> Steps[None]:
+    return (_probe_slope if search.exact_gradient else _probe_linearity)(search, outcome)
+
+
+def _probe_slope(search: Search, outcome: Outcome) -> Steps[None]:
     """Small decreases also end a descent that is wedged among kinks, where g has not died away.
 
     The parabola through a short step downhill then promises far more than was tolerated.
@@ -44,7 +48,7 @@ def probe_slope(search: Search, outcome: Outcome) -> Steps[None]:
     search.findings.note(end.f, smooth_minimum=True)
 
 
-def probe_linearity(search: Search, outcome: Outcome) -> Steps[None]:
+def _probe_linearity(search: Search, outcome: Outcome) -> Steps[None]:
     """The same for differences. Across a kink they need not be a subgradient, and prove nothing."""
     if search.best.g.size == 0:  # a probe was lower than the last iterate
         yield search.best.x

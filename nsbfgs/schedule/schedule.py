@@ -14,12 +14,13 @@ from typing import NamedTuple
 from nsbfgs.base.point import Point, Steps, Vector
 from nsbfgs.base.state import stored
 from nsbfgs.descent.descent import Descent
+from nsbfgs.descent.hull import HARMLESS_CHANGE
 from nsbfgs.descent.stopping import Ending, Outcome, StoppingRule
 from nsbfgs.engine.search import Search
 
 #: A descent that has had its turn is due again when the calls have grown by this factor.
 _PATIENCE = 4
-#: One that is behind the best point goes on while it gains this many times what it lacks.
+#: One that has been overtaken goes on while it gains this many times what it lacks.
 _CATCHING_UP = 2
 #: The probes follow a turn of this many gradients too, since they add little to its cost.
 _LONG_TURN = 400
@@ -27,8 +28,6 @@ _LONG_TURN = 400
 _LEAST_GRADIENTS = 100
 #: A restart of fewer steps proves little, and costs little to repeat from further off.
 _SHORT_DESCENT = 30
-#: A close restart has found the very same f if it is within ftol for this many steps.
-_SAME_STEPS = 10
 
 
 class Again(Enum):
@@ -47,19 +46,17 @@ class Row(NamedTuple):
     #: Does all of a probe's work, or begins a descent and returns it.
     begin: Callable[["Schedule"], Steps[Descent | None]]
     applies: Callable[["Schedule"], bool]
-    again: Again
+    again: Again = Again.AFTER_GAIN
     #: The gradients of the run from which it is due. Before that it runs only for want of another.
     due: float = 0
     #: The method that `result.stages` names, if any.
     stage: str | None = None
-    #: The fraction of the leader's rate with which it takes the lead.
-    rate_to_lead: float = 1.0
     #: Whether it belongs to the method as published, and so runs with `recovery=False`.
     is_essential: bool = False
-    #: Whether it restarts so close to the best point that only the very same f confirms that.
-    is_close: bool = False
-    #: Whether its restarts owe nothing to the earlier descents, so that they can confirm them.
-    is_independent: bool = True
+    #: The fraction of the leader's rate with which it takes the lead.
+    rate_to_lead: float = 1.0
+    #: If it is an independent descent: a return to within this fraction of f's scale ends the run.
+    conclusive_within: float | None = None
 
 
 @stored
@@ -69,37 +66,44 @@ class Entry:
 
     row: Row
     due: float
+    #: The best point when it last began.
+    before: Point
     runs: int = 0
     #: The best f at which it ran to its end, or None if it may run.
     spent_at: float | None = None
     descent: Descent | None = None
-    #: The best point when that descent began.
-    before: Point | None = None
+
+
+@stored
+@dataclass(slots=True)
+class _Turn:
+    entry: Entry
+    descent: Descent
+    #: The calls and the best f at its beginning, and the descent's own f at its last pause.
+    call: int
+    best_f: float
+    own_f: float
 
 
 @stored
 class Schedule:
     def __init__(self, search: Search, table: Sequence[Row], rule: StoppingRule) -> None:
-        self.search, self.rule = search, rule
+        self.search, self._ftol = search, rule.ftol
         search.findings.ftol, search.findings.absolute_ftol = rule.ftol, rule.absolute_ftol
-        self.entries = {
-            row.name: Entry(row, row.due) for row in table if row.is_essential or search.recovers
-        }
+        rows = (row for row in table if row.is_essential or search.recovers)
+        self.entries = {row.name: Entry(row, row.due, search.best) for row in rows}
         self.leader: Entry | None = None
-        self._rate = 0.0
-        #: The descent whose turn it is, the calls and the best f when that began, and the
-        #: descent's own f at its last pause.
-        self._active: Entry | None = None
-        self._turn_call, self._turn_f, self._paused_f = 0, math.inf, math.inf
+        self._leaders_rate = 0.0
+        self._turn: _Turn | None = None
         #: Where the first descent is to begin.
         self.first_point: Point | None = None
-        #: How the latest descent ended, unless what it found has since been outdated.
+        #: How the latest descent ended, unless that is outdated; its method; and whether no
+        #: descent has run since.
         self.outcome: Outcome | None = None
-        #: Whether no descent has run since then, and the row of the last that came to its end.
+        self.last_stage: str | None = None
         self.has_just_ended = False
-        self.last_row: Row | None = None
-        #: The best x from before the latest descent, if that was a restart and has gained.
-        self.behind: Vector | None = None
+        #: Where the latest restart began or ended, if that is a little higher along a ravine.
+        self.uphill: Vector | None = None
         #: Whether the latest restart was too short to prove much.
         self.was_short = True
 
@@ -107,10 +111,11 @@ class Schedule:
         while True:
             if at_rest is not None:
                 at_rest()
-            if self._active is not None:
-                ending = yield from self._active.descent.advance()
+            turn = self._turn
+            if turn is not None:
+                ending = yield from turn.descent.advance()
                 if ending is not None:
-                    self._judge(self._active, ending)
+                    self._judge(turn, ending)
                 continue
             entry = self._choose()
             if entry is None:
@@ -118,12 +123,16 @@ class Schedule:
             yield from self._begin_turn(entry)
 
     @property
-    def is_conclusive(self) -> bool:
-        """Whether the evidence is so good that a further descent would be a waste."""
+    def is_open(self) -> bool:
+        """Whether the evidence leaves a further descent worth its cost."""
+        if self.outcome is None:
+            return True
         evidence = self.search.evidence()
-        is_confirmed = evidence.warm_cycle or evidence.repeated
-        is_minimum = evidence.fault is None and (evidence.is_local_proof or is_confirmed)
-        return is_minimum and self.outcome is not None
+        is_conclusive = evidence.is_local_proof or evidence.warm_cycle or evidence.repeated
+        return evidence.fault is not None or not is_conclusive
+
+    def runs(self, name: str) -> int:
+        return self.entries[name].runs if name in self.entries else 0
 
     def start_afresh(self) -> None:
         """What is known of f has changed, so the descents so far say nothing."""
@@ -134,30 +143,26 @@ class Schedule:
                 entry.spent_at = None
 
     def _choose(self) -> Entry | None:
-        now = self.search.budget.gradients
-        ready = [each for each in self.entries.values() if self._is_ready(each)]
-        rivals = [each for each in ready if each is not self.leader]
+        rivals = (each for each in self.entries.values() if self._may_begin(each))
         first = min(rivals, key=lambda each: each.due, default=None)
-        is_due = first is not None and first.due <= now
-        return self.leader if self.leader in ready and not is_due else first
+        is_due = first is not None and first.due <= self.search.budget.gradients
+        return self.leader if self.leader is not None and not is_due and self.is_open else first
 
-    def _is_ready(self, entry: Entry) -> bool:
-        if entry is self.leader:
-            return not self.is_conclusive
-        is_renewed = entry.spent_at is None or (
-            entry.row.again is Again.AFTER_GAIN
-            and self._is_clear_gain(entry.spent_at - self.search.best.f)
+    def _may_begin(self, entry: Entry) -> bool:
+        row, spent_at = entry.row, entry.spent_at
+        is_renewed = spent_at is None or (
+            row.again is Again.AFTER_GAIN and self._is_clear(spent_at - self.search.best.f)
         )
-        return is_renewed and entry.row.applies(self)
+        return is_renewed and entry is not self.leader and row.applies(self)
 
-    def _is_clear_gain(self, decrease: float) -> bool:
+    def _is_clear(self, decrease: float) -> bool:
         search = self.search
-        relative = self.rule.ftol * max(search.budget.gradients, _LEAST_GRADIENTS)
+        relative = self._ftol * max(search.budget.gradients, _LEAST_GRADIENTS)
         return decrease > search.landscape.tolerance(search.best.f, relative)
 
     def _begin_turn(self, entry: Entry) -> Steps[None]:
-        search, row = self.search, entry.row
-        call, before, is_new = search.budget.nfev, search.best, entry.descent is None
+        search, row, is_new = self.search, entry.row, entry.descent is None
+        call, best = search.budget.nfev, search.best
         if row.stage is not None and (is_new or row.stage != search.stage_name):
             search.begin_stage(row.stage)
         if is_new:
@@ -167,96 +172,103 @@ class Schedule:
         if descent is None:
             entry.spent_at = None if row.again is Again.ALWAYS else search.best.f
             return
-        self._active, self.has_just_ended = entry, False
-        self._turn_call, self._turn_f, self._paused_f = call, before.f, descent.point.f
-        if not is_new:
-            return
-        entry.before = Point(before.x, before.f)
-        ending = descent.starts_at_minimum()
-        if ending is not None:
-            self._judge(entry, ending)
+        self._turn, self.has_just_ended = (
+            _Turn(entry, descent, call, best.f, descent.point.f),
+            False,
+        )
+        if is_new:
+            entry.before = Point(best.x if descent.is_restart else search.x0, best.f)
+            ending = descent.starts_at_minimum()
+            if ending is not None:
+                self._judge(self._turn, ending)
 
-    def _judge(self, entry: Entry, ending: Ending) -> None:
-        """At a pause, the turn goes on if the descent is catching up, or promises well."""
-        search, descent = self.search, entry.descent
-        last_f, f = self._paused_f, descent.point.f
-        self._paused_f, lag = f, f - search.best.f
-        is_behind = last_f > self._turn_f and self._is_clear_gain(lag) and not descent.is_restart
-        is_catching_up = last_f - f > _CATCHING_UP * lag
+    def _judge(self, turn: _Turn, ending: Ending) -> None:
+        if ending is Ending.PAUSED:
+            self._judge_pause(turn)
+        else:
+            self._end_turn(turn, can_lead=False)
+            self._end_descent(turn.entry, turn.descent, ending)
+
+    def _judge_pause(self, turn: _Turn) -> None:
+        entry, descent = turn.entry, turn.descent
+        budget, landscape = self.search.budget, self.search.landscape
+        last_f, f = turn.own_f, descent.point.f
+        turn.own_f, lag = f, f - self.search.best.f
+        is_at_best = not self._is_clear(lag)
+        is_overtaken = last_f > turn.best_f and not (is_at_best or descent.is_restart)
         is_on_trial = descent.is_young and self.leader not in (None, entry)
-        if ending is Ending.PAUSED and (is_catching_up if is_behind else is_on_trial):
-            return
-        if ending is Ending.PAUSED and descent.is_converging and not self._is_clear_gain(lag):
-            self.leader = entry
-            return
-        self._end_turn(entry, can_lead=ending is Ending.PAUSED)
-        if ending is not Ending.PAUSED:
-            self._end_descent(entry, ending)
-        elif is_behind:
+        if is_overtaken and last_f - f <= _CATCHING_UP * lag:
+            self._end_turn(turn, can_lead=False)
             self._drop(entry)
             for each in self.entries.values():  # the one that overtook it goes on
                 each.due = each.due if each.descent is None else each.row.due
-        elif (
-            search.budget.nfev - self._turn_call >= _LONG_TURN * search.budget.gradient_cost
-            and not self._is_clear_gain(lag)
-        ):
-            self._report(descent.outcome(ending))
+            return
+        is_converging = is_at_best and descent.is_converging
+        may_certify = is_converging and last_f - f <= landscape.tolerance(f, HARMLESS_CHANGE)
+        was_long = budget.nfev - turn.call >= _LONG_TURN * budget.gradient_cost
+        goes_on = not may_certify if is_converging else is_overtaken or is_on_trial
+        if is_converging:
+            self.leader = entry
+        if not goes_on:
+            self._end_turn(turn, can_lead=True)
+            if may_certify or (is_at_best and was_long):
+                self._call_probes(descent.outcome(Ending.PAUSED))
 
-    def _end_turn(self, entry: Entry, can_lead: bool) -> None:
+    def _end_turn(self, turn: _Turn, can_lead: bool) -> None:
         """Decide who leads. A gain outdates the descents that wait."""
-        search, leader, self._active = self.search, self.leader, None
-        gain = self._turn_f - search.best.f
-        rate = gain / math.log((search.budget.nfev + 1) / max(self._turn_call, 1))
-        has_gained = self._is_clear_gain(gain)
-        is_faster = can_lead and (leader is None or rate > entry.row.rate_to_lead * self._rate)
-        is_unopposed = leader is entry or (leader is None and entry.descent.is_restart)
-        if is_unopposed or (has_gained and (is_faster or entry.descent.is_restart)):
-            self.leader, self._rate = entry, rate
+        search, entry, leader, self._turn = self.search, turn.entry, self.leader, None
+        gain, is_restart = turn.best_f - search.best.f, turn.descent.is_restart
+        rate = gain / math.log((search.budget.nfev + 1) / max(turn.call, 1))
+        has_gained = self._is_clear(gain)
+        is_faster = leader is None or rate > entry.row.rate_to_lead * self._leaders_rate
+        is_unopposed = leader is entry or (leader is None and is_restart)
+        if is_unopposed or (has_gained and (is_restart or (can_lead and is_faster))):
+            self.leader, self._leaders_rate = entry, rate
         for each in self.entries.values():
             if each in (entry, leader) and each.row.again is Again.AFTER_GAIN:
                 each.due = max(each.row.due, _PATIENCE * search.budget.gradients)
-            is_outdated = each is not self.leader or (each.descent and each.descent.is_restart)
-            if has_gained and each is not entry and is_outdated:
+            may_catch_up = each is self.leader and not (each.descent and each.descent.is_restart)
+            if has_gained and each is not entry and not may_catch_up:
                 self._drop(each)
 
     def _drop(self, entry: Entry) -> None:
         entry.descent, self.leader = None, None if self.leader is entry else self.leader
 
-    def _end_descent(self, entry: Entry, ending: Ending) -> None:
-        search, descent = self.search, entry.descent
+    def _end_descent(self, entry: Entry, descent: Descent, ending: Ending) -> None:
         self._drop(entry)
-        self._report(descent.outcome(ending))
-        self.last_row = entry.row
-        before, self.behind = entry.before, None
-        if entry.row.again is not Again.ALWAYS:
-            entry.spent_at = before.f if descent.is_restart else search.best.f
-        if descent.is_restart and entry.row.is_independent:
-            search.findings.note_restart(before.f, descent.point.f)
-            self.was_short, difference = (
-                descent.steps < _SHORT_DESCENT,
-                abs(descent.point.f - before.f),
-            )
-            very_same = search.landscape.tolerance(before.f, _SAME_STEPS * self.rule.ftol)
-            is_same = (
-                difference <= very_same
-                if entry.row.is_close
-                else not self._is_clear_gain(difference)
-            )
-            if is_same and not self.was_short:
-                search.findings.note(before.f, repeated=True)
-        if descent.is_restart and self._is_clear_gain(before.f - search.best.f):
-            self.behind = before.x
-        elif entry.row.is_close and search.findings.agree(before.f, descent.point.f - before.f):
-            self.behind = (
-                descent.point.x if self._is_clear_gain(descent.point.f - before.f) else None
-            )
+        self._call_probes(descent.outcome(ending))
+        self.last_stage, self.uphill = entry.row.stage, None
+        if entry.row.again is not Again.ALWAYS:  # a restart that has gained may be repeated
+            entry.spent_at = entry.before.f if descent.is_restart else self.search.best.f
+        if descent.is_restart:
+            self._compare(entry, descent)
         if ending is Ending.OUTDATED:
             self.start_afresh()
         elif ending is Ending.COOLED:
-            search.findings.note(descent.point.f, warm_cycle=True)
+            self.search.findings.note(descent.point.f, warm_cycle=True)
 
-    def _report(self, outcome: Outcome) -> None:
-        """Call the probes, unless they have seen this best point."""
+    def _compare(self, entry: Entry, restart: Descent) -> None:
+        """The end of a restart with the best point before it."""
+        search, before, end, within = (
+            self.search,
+            entry.before,
+            restart.point,
+            entry.row.conclusive_within,
+        )
+        if self._is_clear(before.f - search.best.f):
+            self.uphill = before.x
+        if within is None:
+            return
+        difference, self.was_short = abs(end.f - before.f), restart.steps < _SHORT_DESCENT
+        search.findings.note_restart(before.f, end.f)
+        if self._is_clear(end.f - before.f) and search.findings.agree(before.f, difference):
+            self.uphill = end.x
+        is_same = difference <= search.landscape.tolerance(before.f, max(within, self._ftol))
+        if is_same and not self.was_short:
+            search.findings.note(search.best.f, repeated=True)
+
+    def _call_probes(self, outcome: Outcome) -> None:
+        """Unless they have seen this best point."""
         self.outcome, self.has_just_ended = outcome, True
         for each in self.entries.values():
             has_news = each.spent_at != self.search.best.f or outcome.ending is Ending.STATIONARY

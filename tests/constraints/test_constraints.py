@@ -186,3 +186,11 @@ def test_ftarget_needs_a_feasible_point():
 def test_bad_constraints_are_named_before_any_call(arguments, words):
     with pytest.raises((ValueError, TypeError), match=words):
         minimize(never, [1.0, 2], **arguments)
+
+
+@pytest.mark.parametrize(("unit", "x0"), [(1e4, [1e4, 0]), (1e9, [1e9, 0.5]), (1, [0, 40])])
+def test_success_needs_the_constraints_to_hold_in_the_users_units(unit, x0):
+    limit = NonlinearConstraint(lambda x: np.exp(x[1]), -np.inf, 3)
+    result = minimize(lambda x: (x[0] / unit - 1) ** 2 + (x[1] - 4) ** 2, x0, constraints=limit)
+    assert not result.success or np.exp(result.x[1]) <= 3 + 1e-6
+    assert result.maxcv == pytest.approx(max(np.exp(result.x[1]) - 3, 0), abs=1e-9)

@@ -175,3 +175,19 @@ def test_a_terminal_shows_progress_during_a_call(action, command, monkeypatch, w
     _, out, errors = command(line)
     os.close(screen)
     assert ("\r" in out, errors) == (False, "")
+
+
+@pytest.mark.skipif(os.name != "posix", reason="signals")
+def test_sigterm_saves_the_checkpoint_and_the_run_resumes_exactly(command):
+    Path("term.py").write_text(
+        "import itertools, os, signal\n"
+        "calls = itertools.count()\n"
+        "def f(x):\n"
+        "    if next(calls) == 40 and not os.path.exists('run.npz'):\n"
+        "        signal.raise_signal(signal.SIGTERM)\n"
+        "    return abs(x - [1, 2.5]).sum() + x @ x / 9\n"
+    )
+    line = "solve term.py:f --n 2 --json --checkpoint"
+    assert command(f"{line} run.npz")[0] == 143
+    resumed, whole = (json.loads(command(f"{line} {name}")[1]) for name in ("run.npz", "new.npz"))
+    assert (resumed["fun"], resumed["nfev"]) == (whole["fun"], whole["nfev"])

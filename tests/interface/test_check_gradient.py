@@ -37,3 +37,10 @@ def test_stays_in_the_box():
     spy = Spy(valley)
     assert check_gradient(spy, [0, 1, 5], bounds=[(0, 1), (0, 1), (1, 1)])
     assert 0 <= np.min(spy.xs) <= np.max(spy.xs) <= 1
+
+
+def test_a_value_rounded_to_single_precision_is_not_blamed_on_the_gradient():
+    def fun(x):
+        return float(np.float32(500 + np.exp(x).sum())), np.exp(x)
+
+    assert "wrong" not in {check_gradient(fun, [0.2, 1], seed=seed).verdict for seed in range(30)}

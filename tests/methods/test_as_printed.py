@@ -6,7 +6,19 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from nsbfgs import BFGS, HANSO, LMBM, SR1, GradientSampling, LinesearchFreeBFGS, Reason, ShorR
+from nsbfgs import (
+    BFGS,
+    HANSO,
+    LBFGSBNS,
+    LMBM,
+    SR1,
+    Auto,
+    GradientSampling,
+    LinesearchFreeBFGS,
+    Momentum,
+    Reason,
+    ShorR,
+)
 from nsbfgs.problems import get
 
 from support import Spy, quadratic, valley
@@ -75,3 +87,26 @@ def test_the_size_of_the_bundle():
     assert not np.array_equal(small, large)
     with pytest.raises(ValueError, match="bundle_size"):
         LMBM(bundle_size=0)
+
+
+@pytest.mark.parametrize("kind", [Auto, LBFGSBNS, Momentum])
+def test_no_probe_draws_a_random_number_even_under_noise(kind):
+    def run(seed):
+        random, spy = np.random.default_rng(0), Spy(valley)
+        solver = kind(recovery=False, seed=seed, maxfun=1500)
+        solver.minimize(
+            lambda x: (spy(x)[0] + 1e-3 * random.normal(), valley(x)[1]), [-1.2, 1], jac=True
+        )
+        return spy.xs
+
+    assert_array_equal(run(0), run(1))
+
+
+def test_no_step_is_bisected():
+    spy, iterates = Spy(get("chained-lq", 6).fun), []
+    result = LBFGSBNS(recovery=False).minimize(
+        spy, np.full(6, -0.5), jac=True, callback=iterates.append
+    )
+    middles = {(a / 2 + b / 2).tobytes() for a, b in itertools.pairwise(iterates)}
+    assert result.fun == pytest.approx(-5 * 2**0.5, rel=1e-5)
+    assert not middles & {x.tobytes() for x in spy.xs[: result.nfev // 4]}

@@ -20,9 +20,9 @@ def test_the_fused_step_follows_its_formula(n):
     box = Box(np.c_[-random.random(n), random.random(n)], n)
     x, g = box.project(random.normal(size=n)), random.normal(size=n)
     following, *sums = core.momentum_step(
-        vectors, x, g, box.packed, 1, 0.5, 0.9, 2.0, 0.1, 1e-3, 0.3, 0.7
+        vectors, x, g, box.packed, 1, 0.5, 0.9, 0.1, 1e-3, 0.3, 0.7
     )
-    u, v = 0.9 * u + g / 4, 0.81 * v + g * g / 4
+    u, v = 0.9 * u + g / 2, 0.81 * v + g * g / 4
     s = box.project(x - 0.1 * sizes**2 * (u + g / 2) / np.sqrt(sizes**2 * v + 1e-3)) - x
     assert_allclose(following, x + s, atol=1e-15)
     assert_allclose(vectors.T, [u, v, sizes, mean + 0.3 * x, slope + 0.7 * g])

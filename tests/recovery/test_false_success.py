@@ -41,7 +41,8 @@ def test_a_steep_short_fall_does_not_hide_a_long_gentle_one(method):
         return 1e8 * abs(x[0]) + abs(x[1] - 1000), np.sign(x - np.array([0, 1000])) * [1e8, 1]
 
     result = minimize(fun, [1e-6, 0], (), method, True)
-    assert not result.success or result.fun < 1e-3
+    assert result.success
+    assert result.fun < 1e-3
 
 
 @pytest.mark.parametrize("method", ROBUST)
@@ -80,3 +81,43 @@ def test_leaps_along_a_ravine_end_when_they_gain_nothing(method):
     )
     assert result.success
     assert result.nfev < 10_000
+
+
+@pytest.mark.parametrize("method", ["L-BFGS-B", "auto", "lmbm", "hanso"])
+@pytest.mark.parametrize("problem", [get("rosenbrock-p", 30, 1), get("chained-lq", 12)])
+def test_a_spent_budget_is_no_success(method, problem):
+    for maxfun in range(1, 200, 3):
+        arguments = {"bounds": problem.bounds, "options": {"maxfun": maxfun}}
+        result = minimize(problem.fun, problem.x0, (), method, True, **arguments)
+        assert problem.gap(result.x) < 1e-4 if result.success else result.reason == "maxfun"
+
+
+@pytest.mark.parametrize("method", ["auto", "l-bfgs-b-ns", "lmbm", "momentum"])
+def test_a_start_on_all_the_kinks_of_a_stiff_penalty(method):
+    t = np.linspace(0, 1, 400)
+    data = abs(t - 0.4)
+
+    def fun(x):
+        bends = 3 * np.sign(np.diff(x, 2))
+        g = x - data + np.convolve(bends, [1, -2, 1])
+        return (x - data) @ (x - data) / 2 + bends @ np.diff(x, 2), g
+
+    line = np.polyval(np.polyfit(t, data, 1), t)
+    result = minimize(fun, line, (), method, True, options={"maxfun": 3000})
+    assert not result.success or result.fun <= fun(data)[0]  # which is far below the start
+
+
+def test_a_budget_written_as_a_stiff_penalty_with_no_gradient():
+    prices = np.array([1.0, 2, 2])
+    result = minimize(
+        lambda x: max(x.sum() - 1e4, 0) ** 2 - prices @ np.sqrt(x), np.ones(3), bounds=[(0, 1e4)]
+    )
+    assert result.fun == pytest.approx(-300, rel=1e-5)
+
+
+@pytest.mark.parametrize("start", [10.5, 33.5, 80.5])
+def test_a_variable_on_a_plateau_is_moved_to_either_side(start):
+    times = np.arange(100.0)
+    data = np.where(times < 31, 2, -1)
+    result = minimize(lambda p: np.sum((np.where(times < p[0], *p[1:]) - data) ** 2), [start, 0, 0])
+    assert (result.success, np.ceil(result.x[0])) == (True, 31)

@@ -1,0 +1,60 @@
+"""The verdict is a pure function of the evidence."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from nsbfgs import Certificate, Reason
+from nsbfgs.engine.verdict import Evidence, verdict
+
+SIGNS = [
+    Evidence(certificate=Certificate(np.zeros((1, 2)), np.ones(1), 0.0, 0.0)),
+    Evidence(stationary=True),
+    Evidence(smooth_minimum=True),
+    Evidence(returned_within=0.0),
+    Evidence(warm_cycle=True),
+    Evidence(published_test=True),
+    Evidence(penalty_agrees=True),
+]
+LIMITS = [Reason.MAXFUN, Reason.MAXITER, Reason.MAXTIME]
+
+
+@pytest.mark.parametrize("evidence", [Evidence(), Evidence(checked=True, noise=1e-3)])
+def test_no_evidence_is_no_success(evidence):
+    assert verdict(evidence).reason is Reason.BREAKDOWN
+    assert verdict(evidence, Reason.MAXFUN).reason is Reason.MAXFUN
+
+
+def test_each_sign_is_a_success_with_words_of_its_own():
+    reasons, messages = zip(*map(verdict, SIGNS), strict=True)
+    assert reasons == (Reason.CERTIFIED, *[Reason.STALLED] * 6)
+    assert all(message.startswith("Converged") for message in messages)
+    assert len(set(messages)) == len(SIGNS)
+
+
+@pytest.mark.parametrize("sign", SIGNS)
+@pytest.mark.parametrize("limit", LIMITS)
+def test_a_limit_stays_a_limit_unless_the_evidence_was_complete(sign, limit):
+    assert verdict(sign, limit).reason is limit
+    assert verdict(replace(sign, checked=True), limit) == verdict(sign)
+
+
+@pytest.mark.parametrize("sign", SIGNS)
+def test_a_fault_a_violation_or_a_stop_outweighs_any_sign(sign):
+    sign = replace(sign, checked=True)
+    assert verdict(replace(sign, fault=Reason.NOT_FINITE)).reason is Reason.NOT_FINITE
+    reason, message = verdict(replace(sign, violation="constraints[2]"))
+    assert (reason, "constraints[2]" in message) == (Reason.INFEASIBLE, True)
+    for stop in Reason.WRONG_GRADIENT, Reason.UNFINISHED, Reason.CALLBACK:
+        assert verdict(sign, stop).reason is stop
+
+
+def test_the_noise_is_reported():
+    assert "3e-05" in verdict(Evidence(smooth_minimum=True, noise=3e-5)).message
+
+
+@pytest.mark.parametrize("reason", [each for each in Reason if each.status in (1, 2)])
+def test_a_failure_says_what_to_try(reason):
+    advice = reason.message.partition(". ")[2].lower()
+    assert any(verb in advice for verb in ("raise", "try", "check", "test", "start"))
