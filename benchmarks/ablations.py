@@ -95,7 +95,6 @@ def limited() -> None:
         "the adaptation of that rule": setting(here + "_ADAPTATION_STEPS", math.inf),
         "its growing tolerance of halvings": setting(here + "_STEPS_PER_HALVING", math.inf),
         "more than 10 pairs": setting("methods.lbfgsbns._LAST_MAXCOR", 10),
-        "the growth of the stall window": setting("descent.stopping._WINDOW_GROWTH", 0),
     }
     ablate("L-BFGS-B-NS", [case("l-bfgs-b-ns", each) for each in problems], 20_000, switches)
 

@@ -54,10 +54,10 @@ class _Restoration:
         matrix.move_to(point.x, point.g)
         window = StallWindow(_WINDOW, point.f)
         while True:
-            if window.steps_left(budget.nit) <= 0:
-                decrease, _ = window.close(budget.nit, point.f)
-                if decrease < _LEAST_DECREASE * point.f:
-                    return
+            is_due = window.steps_left(budget.nit) <= 0
+            decrease = window.close(budget.nit, point.f) if is_due else math.inf
+            if decrease < _LEAST_DECREASE * point.f:
+                return
             direction, slope = matrix.direction()
             step = (yield from weak_wolfe(search, point, direction, _WOLFE)) if slope < 0 else None
             if step is None:

@@ -140,7 +140,7 @@ class Descent(ABC):
 
     def _judge_window(self) -> Ending | None:
         search, f = self.search, self.point.f
-        decrease, steps = self.window.close(self.steps, f)
+        decrease, steps = self.window.close(self.steps, f), self.window.length
         lag = f - search.best.f
         if self.is_restart and not self._may_give_up and search.findings.agree(f, lag):
             steps = self.steps  # it has done its work, and goes on only while that clearly pays

@@ -7,9 +7,6 @@ from typing import NamedTuple
 from nsbfgs.base.point import Point
 from nsbfgs.base.state import stored
 
-#: A window grows to this fraction of the steps, since progress comes in ever rarer bursts.
-_WINDOW_GROWTH = 0.1
-
 
 @stored
 @dataclass(frozen=True)
@@ -20,7 +17,7 @@ class StoppingRule:
     gtol: float | None = None
     radius: float | None = None
     ngrad: int | None = None
-    #: The fewest steps over which the decrease of f is judged among kinks, where it is uneven.
+    #: The steps over which the decrease of f is judged among kinks, where it is uneven.
     window: int = 30
     #: Whether a single small decrease ends a smooth descent.
     one_step: bool = False
@@ -33,17 +30,16 @@ class StoppingRule:
 class StallWindow:
     """The stretch of steps over which the decrease of f is judged."""
 
-    def __init__(self, least_steps: int, f: float) -> None:
-        self._least_steps, self._first_step, self._first_f = least_steps, 0, f
+    def __init__(self, length: int, f: float) -> None:
+        self.length, self._last_step, self._first_f = length, length, f
 
     def steps_left(self, steps: int) -> int:
-        return self._first_step + max(self._least_steps, int(_WINDOW_GROWTH * steps)) - steps
+        return self._last_step - steps
 
-    def close(self, steps: int, f: float) -> tuple[float, int]:
-        """The decrease over the window, and its length. The next window begins here."""
-        decrease, length = self._first_f - f, steps - self._first_step
-        self._first_step, self._first_f = steps, f
-        return decrease, length
+    def close(self, steps: int, f: float) -> float:
+        """The decrease over the window. The next one begins here."""
+        decrease, self._last_step, self._first_f = self._first_f - f, steps + self.length, f
+        return decrease
 
 
 @stored

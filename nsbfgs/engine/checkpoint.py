@@ -57,6 +57,7 @@ class Snapshot(NamedTuple):
 
 class Checkpoint:
     def __init__(self, options: RunOptions, method: Method, search: Search, jac: Any) -> None:
+        self._name = options.checkpoint
         # The objective may change the working directory.
         self.path, self._seconds = (
             Path(options.checkpoint or "").absolute(),
@@ -130,12 +131,12 @@ class Checkpoint:
 
     def warn(self, cause: str) -> None:
         if not self._has_warned:
-            message = f"checkpoint {self.path} could not be written ({cause}); the run goes on"
+            message = f"checkpoint {self._name} could not be written ({cause}); the run goes on"
             warnings.warn(message, stacklevel=2)
         self._has_warned = True
 
     def refusal(self, fault: str) -> CheckpointError:
-        return CheckpointError(f"checkpoint {self.path} {fault}; name another file")
+        return CheckpointError(f"checkpoint {self._name} {fault}; name another file")
 
     def _check(self, header: dict[str, Any]) -> None:
         if header["kind"] != _KIND:

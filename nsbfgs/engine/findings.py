@@ -1,7 +1,6 @@
 """Gathers the evidence as a run goes, and lets it lapse when a clearly lower point is found."""
 
 import math
-from dataclasses import replace
 from typing import Any
 
 from nsbfgs.base.point import Point, Vector
@@ -38,7 +37,7 @@ class Findings:
             return
         if self._has_lapsed(f):
             self._noted, self._noted_at = _NOTHING, f
-        self._noted = replace(self._noted, **seen)
+        self._noted = self._noted._replace(**seen)
 
     def note_restart(self, best_before: float, end: float) -> None:
         self.runner_up = min(self.runner_up, max(best_before, end))
@@ -60,20 +59,23 @@ class Findings:
         relative = max(_SAME_VALUE, _STEPS_OF_FTOL * self.ftol)
         return difference <= self._landscape.tolerance(f, relative)
 
+    def noted(self, f: float) -> Evidence:
+        """What `note` and `certify` were told, as far as it still holds."""
+        return _NOTHING if self._has_lapsed(f) else self._noted
+
     def at(self, best: Point) -> Evidence:
         landscape, f = self._landscape, best.f
         if f == math.inf:
             return _NOTHING
         difference = self.runner_up - f
-        return replace(
-            _NOTHING if self._has_lapsed(f) else self._noted,
+        return self.noted(f)._replace(
             certificate=self.certificate_at(best),
             returned_within=difference if self.agree(f, difference) else None,
             noise=landscape.noise_at(f) if landscape.is_noisy(f) else 0.0,
         )
 
     def _has_lapsed(self, f: float) -> bool:
-        return not self._noted_at - f <= self._allowed(f) < math.inf
+        return f != self._noted_at and not self._noted_at - f <= self._allowed(f) < math.inf
 
     def _allowed(self, f: float) -> float:
         relative = self._landscape.tolerance(f, max(_CLEARLY_LOWER, self.ftol))

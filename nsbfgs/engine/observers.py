@@ -53,18 +53,16 @@ class Display:
         return f"{budget.nit:9} {budget.nfev:9} {self.search.best.f:23.15e}"
 
 
-def callback_observer(callback: Any, name: str) -> Callable[[Search, Point], None] | None:
+def callback_observer(callback: Any, search: Search, name: str) -> Callable[[Point], None] | None:
     """SciPy's convention: `callback(xk)`, or `callback(intermediate_result)` by that name."""
     if callback is None:
         return None
-    if not callable(callback):
-        raise TypeError(f"callback must be callable, not {callback!r}")
     try:
         wants_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
     except (TypeError, ValueError):
         wants_result = False
 
-    def observe(search: Search, point: Point) -> None:
+    def observe(point: Point) -> None:
         try:
             if wants_result:
                 best = search.best

@@ -73,7 +73,7 @@ class CheckpointedRun(Run):
             self._check = difference(
                 search.landscape, past.best, past.witness, search.exact_gradient
             )
-            self._request(next(self._check))
+            self._ask_for(next(self._check))
 
     def _given(self) -> list[Any]:
         search = self._search
@@ -115,7 +115,7 @@ class CheckpointedRun(Run):
         """These calls are not counted, so that the run goes on as an unbroken one would."""
         try:
             with np.errstate(all="ignore"):
-                self._request(check.send(point))
+                self._ask_for(check.send(point))
             return
         except StopIteration as stop:
             fault = stop.value
@@ -130,6 +130,10 @@ class CheckpointedRun(Run):
             self._finish(stop_reason if has_ended else Reason.MAXITER)
         else:
             self._stop_if_spent()
+
+    def _ask_for(self, request: Any) -> None:
+        self._wants_gradient = self._search.exact_gradient
+        self._x = request if self._wants_gradient else request.x
 
     def _record(self, point: Point) -> Point:
         assert self._snapshot is not None

@@ -66,11 +66,16 @@ class Run:
         self._ftarget = -inf if options.ftarget is None else options.ftarget
         self._differences = None if jac is True else Differences(search, jac, options)
         self._process = method.begin(search)
-        notify = callback_observer(callback, method.name)
+        if not (callback is None or callable(callback)):
+            raise TypeError(f"callback must be callable, not {callback!r}")
         self._start()
         self._history = History(self._search) if options.history else None
         self._display = Display(self._search, method.name) if options.disp else None
-        observers = self._history, self._display, notify and partial(notify, self._search)
+        observers = (
+            self._history,
+            self._display,
+            callback_observer(callback, self._search, method.name),
+        )
         self._search.observers.extend(filter(None, observers))
 
     def _start(self) -> None:
@@ -137,11 +142,8 @@ class Run:
             self._finish(Reason.UNFINISHED)  # the method cannot go on
             raise
         else:
-            self._request(request)
-
-    def _request(self, request: Any) -> None:
-        self._wants_gradient = type(request) is np.ndarray  # or else it is a ValueOnly
-        self._x = request if self._wants_gradient else request.x
+            self._wants_gradient = type(request) is np.ndarray  # or else it is a ValueOnly
+            self._x = request if self._wants_gradient else request.x
 
     def _stop_if_spent(self) -> None:
         limit = self._search.budget.limit_reached()

@@ -87,7 +87,9 @@ class Search:
         budget.nit += 1
         if point.f == self.best.f:  # below the rounding of f, the later iterate is the better
             self.best = point
-        if model is not None:
+        if model is self.model and point.f < self._model_f:  # the usual case, spared a call
+            self._model_f = point.f if model is not None else math.inf
+        elif model is not None:
             self.offer_model(point, model)
         for observe in self.observers:
             observe(point)

@@ -1,6 +1,5 @@
 """Evidence in, verdict out: the one place that decides whether a run has succeeded."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 from nsbfgs.base.result import Certificate, Reason
@@ -8,8 +7,7 @@ from nsbfgs.base.state import stored
 
 
 @stored
-@dataclass(frozen=True)
-class Evidence:
+class Evidence(NamedTuple):
     """What was seen at the best point. That a method gained nothing is no part of it."""
 
     certificate: Certificate | None = None

@@ -230,10 +230,6 @@ class LimitedMatrix:
         return self._direction, slope
 
     @property
-    def last_direction(self) -> Vector:
-        return self._direction
-
-    @property
     def takes_unit_steps(self) -> bool:
         return not self._single and self._renewal == inf
 

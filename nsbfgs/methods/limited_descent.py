@@ -1,11 +1,12 @@
 """The iteration of L-BFGS-B-NS: L-BFGS-B while f looks smooth, then weak-Wolfe steps."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from nsbfgs._native import core
-from nsbfgs.base.point import Point, Steps
+from nsbfgs.base.point import Point, Steps, Vector
 from nsbfgs.descent.descent import SMOOTH, Descent, Start
 from nsbfgs.descent.hull import HARMLESS_CHANGE
 from nsbfgs.descent.kinks import KinkWatch, find_kink
@@ -28,6 +29,8 @@ _MORE_NOISE = 2
 _REVIEW_GROWTH = 4
 #: A decrease of this many times the tolerance can end nothing, and so needs no test.
 _CLEAR_DECREASE = 20
+#: The most such steps that are taken as one iteration, between which the state cannot be saved.
+_MOST_UNIT_STEPS = 50
 #: Among kinks it pauses after this many calls, and then whenever they have grown by a quarter.
 _SHORTEST_STRETCH = 20
 #: It needs this many to learn its diagonal.
@@ -58,10 +61,6 @@ class LimitedMemoryDescent(Descent):
         self.wolfe, self.watch = wolfe, KinkWatch()
         self.matrix = self.model = matrix
         self._next_review = self.long_run if search.recovers else math.inf
-        #: In a run of unit steps: how many are left, and the least decrease that keeps it going.
-        self._unit_steps, self._least_decrease = 0, math.inf
-        #: The slope of the direction that a unit step has left in the matrix, and the x at its end.
-        self._slope, self._unit_x = 0.0, start.point.x
         #: Among kinks, how far theta leans from 1 to |y| / |s|. None before that.
         self._caution: float | None = None
         #: Its own calls, and those and f at each pause.
@@ -69,9 +68,7 @@ class LimitedMemoryDescent(Descent):
         self._first_call = search.budget.nfev
 
     def advance(self) -> Steps[Ending | None]:
-        if self.search.landscape.kinked:
-            return self._step_among_kinks()
-        return self._unit_step() if self._unit_steps else self._smooth_step()
+        return self._step_among_kinks() if self.search.landscape.kinked else self._smooth_step()
 
     @property
     def is_smooth(self) -> bool:
@@ -100,50 +97,44 @@ class LimitedMemoryDescent(Descent):
             if (yield from curvatures_differ(self.search, self.point)):
                 self.matrix.learn_diagonal()
         step = yield from self._search_line()
-        return None if step is None else (yield from self._take(step))
+        return (yield from self._take(step))
 
-    def _search_line(self) -> Steps[Step | Obstacle | None]:
-        """Or begin a run of unit steps along it, and return None."""
+    def _search_line(self) -> Steps[Step | Obstacle]:
+        """First take the steps for which t = 1 is plainly good, in one Fortran call each."""
+        search, matrix, point, (c1, c2, _) = self.search, self.matrix, self.point, self.wolfe
+        (direction, slope), trial = matrix.direction(), None
+        x, least_decrease = self._first_unit_step(direction, slope)
+        for _ in range(0 if x is None else _MOST_UNIT_STEPS):
+            trial = yield x
+            is_clear = -RUNAWAY < trial.f < point.f - least_decrease
+            taken = matrix.unit_step(point, trial, c1, c2) if is_clear else None
+            if taken is None:
+                break
+            ratio, slope, x = taken
+            last, point, self.point, trial, self._small_decreases = point, trial, trial, None, 0
+            self.steps += 1
+            search.accept(point, matrix)
+            if not slope < 0:
+                matrix.drop_pairs(point.x, point.g)
+                direction, slope = matrix.direction()
+                break
+            if self.watch.suspects(ratio) and (yield from self._meets_kink(last)):
+                return Obstacle.KINK
+        line = StrongWolfe(search, point, direction, slope, self.wolfe)
+        return (yield from line.run(first=trial))
+
+    def _first_unit_step(self, direction: Vector, slope: float) -> tuple[Any, float]:
+        """Its x, or None if each step must be tested; and a decrease that needs no test."""
         search, rule, f = self.search, self.rule, self.point.f
-        direction, slope = self.matrix.direction()
-        has_tests = rule.gtol or rule.radius or not self.steps
-        steps = self.window.steps_left(self.steps) - 1
-        if (
-            steps > 0 > slope
-            and search.exact_gradient
-            and self.matrix.takes_unit_steps
-            and not has_tests
+        needs_tests = rule.gtol or rule.radius or not self.steps
+        if needs_tests or not (
+            slope < 0 and search.exact_gradient and self.matrix.takes_unit_steps
         ):
-            x, change = core.trial_point(self.point.x, direction, 1.0, search.box.packed, 1)
-            if 0 < change < math.inf:
-                relative = max(rule.ftol, HARMLESS_CHANGE)
-                tolerance = search.landscape.tolerance(f, relative) + relative * abs(f)
-                self._unit_steps, self._least_decrease = steps, _CLEAR_DECREASE * tolerance
-                self._slope, self._unit_x, self._small_decreases = slope, x, 0
-                return None
-        return (yield from StrongWolfe(search, self.point, direction, slope, self.wolfe).run())
-
-    def _unit_step(self) -> Steps[Ending | None]:
-        """The fast path: if t = 1 is plainly good, one Fortran call takes it and finds the next."""
-        search, last, matrix, taken = self.search, self.point, self.matrix, None
-        trial = yield self._unit_x
-        self._unit_steps -= 1
-        if self._unit_steps and -RUNAWAY < trial.f < last.f - self._least_decrease:
-            taken = matrix.unit_step(last, trial, self.wolfe.c1, self.wolfe.c2)
-        if taken is None:
-            self._unit_steps = 0
-            line = StrongWolfe(search, last, matrix.last_direction, self._slope, self.wolfe)
-            return (yield from self._take((yield from line.run(first=trial))))
-        ratio, self._slope, self._unit_x = taken
-        self.point = trial
-        self.steps += 1
-        search.accept(trial, matrix)
-        if not self._slope < 0:
-            self._unit_steps = 0
-            matrix.drop_pairs(trial.x, trial.g)
-        if self.watch.suspects(ratio) and (yield from self._meets_kink(last)):
-            return Ending.PAUSED
-        return None
+            return None, math.inf
+        x, change = core.trial_point(self.point.x, direction, 1.0, search.box.packed, 1)
+        relative = max(rule.ftol, HARMLESS_CHANGE)
+        tolerance = search.landscape.tolerance(f, relative) + relative * abs(f)
+        return x if 0 < change < math.inf else None, _CLEAR_DECREASE * tolerance
 
     def _take(self, step: Step | Obstacle) -> Steps[Ending | None]:
         """Store the pair of a smooth step, test it, and bisect it if it may have met a kink."""

@@ -49,6 +49,8 @@ _FRAMES_PER_BOX = 10
 _ROUNDINGS = 4
 #: Below this alpha the direction has the wrong scale, and a trial makes this many halvings.
 _TINY_ALPHA, _FAST_HALVINGS = 1e-12, 8
+#: f is smooth if its slope changes across the frame by less than this fraction of the first.
+_SMOOTH_JUMP = 1e-2
 #: NSQN has no ftol. A restart is judged with the usual one.
 _FTOL = 1e-11
 
@@ -117,7 +119,7 @@ class _FrameDescent(Descent):
         self.h, self.h_min = options.frame * width, options.min_frame * width
         self.gtol, self.random_search = options.gtol, options.random_search
         #: The paper's tolerances are absolute. They shrink with f, or a small f would pass at once.
-        self.unit = 1.0
+        self.unit = self._first_slope = 1.0
         self.hessian: Matrix | None = None
         #: The last step, and the gradient at its start.
         self._s = self._g = np.zeros(search.box.size)
@@ -136,7 +138,8 @@ class _FrameDescent(Descent):
             self.h *= _WIDEN
             g, curvatures = yield from around.frame(self.h)
         if self.hessian is None:
-            self.unit = min(1.0, norm(g) + self.h * norm(curvatures)) or 1.0
+            self._first_slope = norm(g) + self.h * norm(curvatures)
+            self.unit = min(1.0, self._first_slope) or 1.0
             self.hessian = np.diag(np.maximum(curvatures, _LEAST_CURVATURE * self.unit))
         else:
             self.hessian = _updated(self.hessian, self._s, g - self._g, _LEAST_PIVOT * self.unit)
@@ -146,7 +149,8 @@ class _FrameDescent(Descent):
             # On a ridge the central differences vanish too, but the frame has a lower point.
             _, f = yield from around.track_forward(lowest_in_frame)
             if f >= min(enough, point.f - tau_acc * _TAU_H):
-                return Ending.CONVERGED
+                is_smooth = h * norm(curvatures) <= _SMOOTH_JUMP * self._first_slope
+                return Ending.CONVERGED if is_smooth else Ending.PUBLISHED_TEST
 
         direction = _newton_direction(self.hessian, free_g, (free_g == g) & around.movable)
         alpha, f = yield from around.track(direction, float(g @ direction), h)  # step 4

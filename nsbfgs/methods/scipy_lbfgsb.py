@@ -114,7 +114,7 @@ class _SciPyDescent(LimitedMemoryDescent):
         meets_gtol = gtol is not None and _largest_slope(self.point, self.search.box) <= gtol
         return super().starts_at_minimum() or (Ending.CONVERGED if meets_gtol else None)
 
-    def _search_line(self) -> Steps[Step | Obstacle | None]:
+    def _search_line(self) -> Steps[Step | Obstacle]:
         box, point = self.search.box, self.point
         direction, slope = self.matrix.direction(project=box.bounded)
         t, longest = 1.0, partial(_longest, box, point.x, direction)

@@ -40,7 +40,10 @@ def all_have_ended(schedule: Schedule) -> bool:
 def needs_descent(schedule: Schedule) -> bool:
     """From a best point among kinks, a new descent of the same kind would only stall again."""
     outcome = schedule.outcome
-    return outcome is None or (outcome.smooth and schedule.search.recovers and schedule.is_open)
+    if outcome is None:
+        return True
+    was_dropped = outcome.ending is Ending.PAUSED and schedule.leader is None
+    return (was_dropped or (outcome.smooth and schedule.search.recovers)) and schedule.is_open
 
 
 def start(request: Request = with_gradient) -> Row:

@@ -85,7 +85,7 @@ def _lacks_proof(search: Search, outcome: Outcome) -> bool:
 
 
 def _doubts_gradient(search: Search, outcome: Outcome) -> bool:
-    evidence = search.evidence()
+    evidence = search.findings.noted(search.best.f)
     is_unexplained = not evidence.is_local_proof and evidence.fault is None
     has_died = evidence.smooth_minimum and search.landscape.gradient_has_died(outcome.end)
     return search.exact_gradient and (is_unexplained or outcome.doubtful) and not has_died

@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
+from operator import attrgetter
 from typing import NamedTuple
 
 from nsbfgs.base.point import Point, Steps, Vector
@@ -127,7 +128,7 @@ class Schedule:
         """Whether the evidence leaves a further descent worth its cost."""
         if self.outcome is None:
             return True
-        evidence = self.search.evidence()
+        evidence = self.search.findings.noted(self.search.best.f)
         is_conclusive = evidence.is_local_proof or evidence.warm_cycle or evidence.repeated
         return evidence.fault is not None or not is_conclusive
 
@@ -143,8 +144,8 @@ class Schedule:
                 entry.spent_at = None
 
     def _choose(self) -> Entry | None:
-        rivals = (each for each in self.entries.values() if self._may_begin(each))
-        first = min(rivals, key=lambda each: each.due, default=None)
+        in_order = sorted(self.entries.values(), key=attrgetter("due"))
+        first = next(filter(self._may_begin, in_order), None)
         is_due = first is not None and first.due <= self.search.budget.gradients
         return self.leader if self.leader is not None and not is_due and self.is_open else first
 
@@ -259,7 +260,10 @@ class Schedule:
             self.uphill = before.x
         if within is None:
             return
-        difference, self.was_short = abs(end.f - before.f), restart.steps < _SHORT_DESCENT
+        # Where the kinks of x0 have held every descent, a restart may just fall back on to them.
+        has_moved = self._is_clear((self.entries["start"].spent_at or 0.0) - search.best.f)
+        self.was_short = restart.steps < _SHORT_DESCENT or not has_moved
+        difference = abs(end.f - before.f)
         search.findings.note_restart(before.f, end.f)
         if self._is_clear(end.f - before.f) and search.findings.agree(before.f, difference):
             self.uphill = end.x

@@ -1,7 +1,5 @@
 """The verdict is a pure function of the evidence."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 
@@ -37,14 +35,14 @@ def test_each_sign_is_a_success_with_words_of_its_own():
 @pytest.mark.parametrize("limit", LIMITS)
 def test_a_limit_stays_a_limit_unless_the_evidence_was_complete(sign, limit):
     assert verdict(sign, limit).reason is limit
-    assert verdict(replace(sign, checked=True), limit) == verdict(sign)
+    assert verdict(sign._replace(checked=True), limit) == verdict(sign)
 
 
 @pytest.mark.parametrize("sign", SIGNS)
 def test_a_fault_a_violation_or_a_stop_outweighs_any_sign(sign):
-    sign = replace(sign, checked=True)
-    assert verdict(replace(sign, fault=Reason.NOT_FINITE)).reason is Reason.NOT_FINITE
-    reason, message = verdict(replace(sign, violation="constraints[2]"))
+    sign = sign._replace(checked=True)
+    assert verdict(sign._replace(fault=Reason.NOT_FINITE)).reason is Reason.NOT_FINITE
+    reason, message = verdict(sign._replace(violation="constraints[2]"))
     assert (reason, "constraints[2]" in message) == (Reason.INFEASIBLE, True)
     for stop in Reason.WRONG_GRADIENT, Reason.UNFINISHED, Reason.CALLBACK:
         assert verdict(sign, stop).reason is stop
