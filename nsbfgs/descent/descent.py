@@ -56,6 +56,8 @@ class Descent(ABC):
 
     #: What gives the inverse Hessian.
     model: Model | None = None
+    #: Whether it applies the hull test as it goes.
+    tests_iterates = True
 
     def __init_subclass__(cls) -> None:
         stored(cls)

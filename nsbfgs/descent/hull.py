@@ -26,7 +26,7 @@ _AGREEMENT = 1e-8
 #: The most gradients by default, as in the paper, and the most numbers that they may hold.
 _MOST_GRADIENTS, _MOST_NUMBERS = 100, 200_000
 #: A probe is rare, and so may hold more.
-_MOST_PROBED = 2_000_000
+_MOST_PROBED = 1_000_000
 
 
 def shortest_in_hull(gradients: Sequence[Vector], x: Vector, box: Box) -> tuple[Vector, Vector]:

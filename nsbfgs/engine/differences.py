@@ -1,7 +1,8 @@
 """Gradients by finite differences that stay inside the box."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -37,9 +38,8 @@ class Differences:
     Every probe thus counts against the budget and may become the best point.
     """
 
-    _derived = ("due",)
-    #: The probes that are due, from the one last yielded on; None between gradients.
-    due: Iterator[Vector] | None = None
+    #: Gives the probes that are due, from the one last yielded on. It is None between gradients.
+    due: Callable[[], Iterator[Vector]] | None = None
 
     def __init__(self, search: Search, jac: Any, options: RunOptions) -> None:
         box, absolute, relative = search.box, options.eps, options.finite_diff_rel_step
@@ -223,8 +223,8 @@ class Differences:
                     probe[variable] = value
                     yield probe
 
-        values = []
-        self.due = probes()
+        values: list[float] = []
+        self.due = lambda: islice(probes(), len(values), None)
         for probe in probes():
             values.append((yield ValueOnly(probe)).f)
         self.due = None

@@ -120,6 +120,7 @@ class CheckpointedRun(Run):
         except StopIteration as stop:
             fault = stop.value
         if fault is not None:
+            self._search.best = Point(self._search.x0, math.inf)  # the error carries a result
             self._finish(Reason.UNFINISHED)
             raise self._file.refusal(f"is of another objective: {fault}")
         self._x, self._wants_gradient, has_ended, stop_reason = self._held
@@ -158,11 +159,11 @@ class CheckpointedRun(Run):
                 self._lock.release()
 
     def _save(self) -> None:
-        snapshot, history = self._snapshot, self._history.rows if self._history else []
+        snapshot, history = self._snapshot, self._history.rows if self._history else self._rows
         if not self._may_write or snapshot is None or self._search.best.f == math.inf:
             return
         if self._lock.is_held:
-            past = self._search.as_past(history)
+            past = self._search.as_past(history or [])
             self._file.write(replace(past, witness=self._witness or past.best), snapshot)
         else:
             self._file.warn("a later run has taken it over")

@@ -231,10 +231,10 @@ class Run:
 
     def _probes_due(self) -> Iterator[Vector] | None:
         """The finite-difference probes that `ask` will give next, within the budget."""
-        if self._differences is None or self._differences.due is None:
+        if self._differences is None or self._differences.due is None or self._check is not None:
             return None
         left = self._search.budget.maxfun - self._search.budget.nfev
-        return islice(self._differences.due, None if left == inf else int(left))
+        return islice(self._differences.due(), None if left == inf else int(left))
 
     def _drive(self) -> None:
         """Our own loop takes the run over, and will see it to an end."""
@@ -246,6 +246,7 @@ class Run:
 
     def _finish(self, stop: Reason | None) -> None:
         self._steps.close()
+        vars(self).pop("_process", None)  # the result needs the memory that its descents hold
         self._stop, self._done, self._asked = stop, True, False
         if self._display is not None:
             self._display.finish(verdict(self._search.evidence(), stop).message)

@@ -64,7 +64,7 @@ class _Window:
 
 
 class MomentumDescent(Descent):
-    is_smooth = False
+    is_smooth = tests_iterates = False
 
     def __init__(self, search: Search, start: Start, rule: StoppingRule) -> None:
         super().__init__(search, start, rule)

@@ -23,7 +23,7 @@ from nsbfgs.engine.search import Search
 _PATIENCE = 4
 #: One that has been overtaken goes on while it gains this many times what it lacks.
 _CATCHING_UP = 2
-#: The probes follow a turn of this many gradients too, since they add little to its cost.
+#: If a descent has no hull test of its own, the probes follow each turn of this many gradients.
 _LONG_TURN = 400
 #: A gain is set against ftol for each gradient of the run, and for at least this many.
 _LEAST_GRADIENTS = 100
@@ -212,7 +212,7 @@ class Schedule:
             self.leader = entry
         if not goes_on:
             self._end_turn(turn, can_lead=True)
-            if may_certify or (is_at_best and was_long):
+            if may_certify or (is_at_best and was_long and not descent.tests_iterates):
                 self._call_probes(descent.outcome(Ending.PAUSED))
 
     def _end_turn(self, turn: _Turn, can_lead: bool) -> None:
@@ -270,6 +270,8 @@ class Schedule:
         is_same = difference <= search.landscape.tolerance(before.f, max(within, self._ftol))
         if is_same and not self.was_short:
             search.findings.note(search.best.f, repeated=True)
+        elif end.f < before.f and not (is_same or self._is_clear(difference)):
+            entry.spent_at, entry.due = None, entry.row.due  # so nearly, that the next may well
 
     def _call_probes(self, outcome: Outcome) -> None:
         """Unless they have seen this best point."""

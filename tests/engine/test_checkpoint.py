@@ -86,6 +86,14 @@ def test_so_does_auto_through_its_stages_and_with_its_cut(n, maxfun, calls, path
     assert result.cut.lower_bound == whole.cut.lower_bound
 
 
+def test_workers_take_up_a_gradient_by_differences_where_it_was_left(path):
+    value, x0 = get("chained-lq", 9).value, np.arange(9.0)
+    whole = minimize(value, x0, options={"maxfun": 200})
+    for maxfun in 24, 57, 200:
+        result = minimize(value, x0, options={"maxfun": maxfun, "checkpoint": path, "workers": map})
+    assert_array_equal(result.x, whole.x)
+
+
 def test_an_interrupt_inside_the_method_loses_nothing(path, monkeypatch):
     whole, count = minimize(valley, START, jac=True), itertools.count()
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):  # noqa: PT012
@@ -192,8 +200,9 @@ def test_a_file_that_does_not_fit_is_refused_and_kept(change, arguments, words, 
     if change:
         change(path)
     before = path.read_bytes()
-    with pytest.raises(ValueError, match=f"checkpoint.*{words}"):
+    with pytest.raises(ValueError, match=f"checkpoint.*{words}") as caught:
         solve(**{"fun": valley, "path": path} | arguments)
+    assert not hasattr(caught.value, "result") or list(caught.value.result.x) == START
     assert path.read_bytes() == before
 
 

@@ -121,6 +121,7 @@ def test_a_wall_gives_no_certificate(minimize, height):
     result = minimize(fun, [3.0, 4], options={"maxfun": 3000})
     assert not result.certified
     assert not result.success or result.fun == pytest.approx(0.5, abs=1e-6)
+    print("WALL", result.fun, result.reason)
 
 
 def test_a_staircase_is_walked_down(minimize):
