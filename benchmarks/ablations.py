@@ -84,6 +84,18 @@ def _rosenbrock(sizes: Iterable[int]) -> list[Problem]:
     return [get("rosenbrock-p", n, p) for n in sizes for p in (1, 1.01)]
 
 
+def _on_every_kink(n: int) -> Problem:
+    """Total variation from a constant on the lower bound. Its minimizer is the mean."""
+    signal = np.linspace(1, 3, n)
+
+    def fun(x: np.ndarray) -> tuple[float, np.ndarray]:
+        jumps = n * np.where(np.diff(x) > 0, 1, -1)
+        g = x - signal - np.diff(jumps, prepend=0, append=0)
+        return (x - signal) @ (x - signal) / 2 + jumps @ np.diff(x), g
+
+    return Problem(fun, np.zeros(n), [(0, None)], fun(np.full(n, 2.0))[0])
+
+
 def limited() -> None:
     problems = _haarala_set(100, (None, 1)) + _rosenbrock((100, 101))
     here = "methods.limited_descent."
@@ -123,7 +135,7 @@ def probes() -> None:
 
 
 def restarts() -> None:
-    problems = _haarala_set(50, (None,)) + _rosenbrock((51, 101))
+    problems = _haarala_set(50, (None,)) + _rosenbrock((51, 101)) + [_on_every_kink(40)]
     cases = [case(method, each) for method in ("l-bfgs-b-ns", "lmbm") for each in problems]
     cases += [case("l-bfgs-b-ns", each, None) for each in _haarala_set(4, (None, 1))]
     switches = {name: without_rows(name) for name in ("ravine", "close restart", "far restart")}

@@ -68,7 +68,7 @@ class Descent(ABC):
         self._may_give_up = start.may_give_up
         #: The lowest iterate, which for most methods is the latest.
         self.point = start.point
-        self.steps = 0
+        self.first_f, self.steps = start.point.f, 0
         self.hull = HullTest(search, rule, [start.point])
         self.window = StallWindow(rule.window, start.point.f)
         #: A running mean of `Step.kink`.

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 from nsbfgs.base.point import Steps, norm
 from nsbfgs.descent.sizes import has_idle_variables, looks_badly_scaled, rescale
@@ -18,6 +19,7 @@ def _after_descent(
     name: str,
     probe: Callable[[Search, Outcome], Steps[bool | None]],
     applies: Callable[[Search, Outcome], bool] = lambda search, outcome: True,
+    **columns: Any,
 ) -> Row:
     """A probe of the end of a descent. It returns True if what it found calls for a new one."""
 
@@ -30,7 +32,7 @@ def _after_descent(
         outcome = schedule.outcome if schedule.has_just_ended else None
         return outcome is not None and applies(schedule.search, outcome)
 
-    return Row(name, begin, has_ended, Again.AFTER_DESCENT)
+    return Row(name, begin, has_ended, **{"again": Again.AFTER_DESCENT} | columns)
 
 
 def _nudge(schedule: Schedule) -> Steps[None]:
@@ -92,11 +94,11 @@ def _doubts_gradient(search: Search, outcome: Outcome) -> bool:
 
 
 #: For a method that takes no probes.
-AT_ITS_WORD = _after_descent("last iterate", _take_at_its_word)._replace(is_essential=True)
+AT_ITS_WORD = _after_descent("last iterate", _take_at_its_word, is_essential=True)
 FIRST_UNITS = Row("units at the start", _rescale, _starts_badly_scaled, Again.NEVER)
 LAST_UNITS = _after_descent(
-    "units", _check_units, lambda search, _: search.best.has_gradient
-)._replace(due=math.inf)
+    "units", _check_units, lambda search, _: search.best.has_gradient, due=math.inf
+)
 PROBES = [
     AT_ITS_WORD._replace(applies=lambda run: not run.search.recovers and AT_ITS_WORD.applies(run)),
     FIRST_UNITS,
@@ -104,8 +106,8 @@ PROBES = [
     _after_descent("nudge", lambda search, _: nudge(search)),
     _after_descent("smoothness", probe_smoothness, _may_be_smooth),
     _after_descent("hull", probe_hull, _lacks_proof),
-    _after_descent("gradient", lambda search, _: probe_gradient(search), _doubts_gradient)._replace(
-        again=Again.NEVER
+    _after_descent(
+        "gradient", lambda search, _: probe_gradient(search), _doubts_gradient, again=Again.NEVER
     ),
     LAST_UNITS,
 ]

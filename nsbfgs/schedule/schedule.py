@@ -29,6 +29,8 @@ _LONG_TURN = 400
 _LEAST_GRADIENTS = 100
 #: A restart of fewer steps proves little, and costs little to repeat from further off.
 _SHORT_DESCENT = 30
+#: One that could not move proves nothing. It must fall by this many times what it misses by.
+_COMING_DOWN = 10
 
 
 class Again(Enum):
@@ -250,28 +252,25 @@ class Schedule:
 
     def _compare(self, entry: Entry, restart: Descent) -> None:
         """The end of a restart with the best point before it."""
-        search, before, end, within = (
-            self.search,
-            entry.before,
-            restart.point,
-            entry.row.conclusive_within,
-        )
+        search, before, end = self.search, entry.before, restart.point
+        gain, within = before.f - end.f, entry.row.conclusive_within
         if self._is_clear(before.f - search.best.f):
             self.uphill = before.x
         if within is None:
             return
         # Where the kinks of x0 have held every descent, a restart may just fall back on to them.
-        has_moved = self._is_clear((self.entries["start"].spent_at or 0.0) - search.best.f)
-        self.was_short = restart.steps < _SHORT_DESCENT or not has_moved
-        difference = abs(end.f - before.f)
-        search.findings.note_restart(before.f, end.f)
-        if self._is_clear(end.f - before.f) and search.findings.agree(before.f, difference):
-            self.uphill = end.x
-        is_same = difference <= search.landscape.tolerance(before.f, max(within, self._ftol))
-        if is_same and not self.was_short:
+        has_left_x0 = self._is_clear((self.entries["start"].spent_at or 0.0) - search.best.f)
+        self.was_short = restart.steps < _SHORT_DESCENT or not has_left_x0
+        has_come_down = restart.first_f - end.f > _COMING_DOWN * abs(gain)
+        is_same = abs(gain) <= search.landscape.tolerance(before.f, max(within, self._ftol))
+        if has_come_down:
+            search.findings.note_restart(before.f, end.f)
+        if has_come_down and is_same and not self.was_short:
             search.findings.note(search.best.f, repeated=True)
-        elif end.f < before.f and not (is_same or self._is_clear(difference)):
-            entry.spent_at, entry.due = None, entry.row.due  # so nearly, that the next may well
+        if self._is_clear(-gain) and search.findings.agree(before.f, -gain):
+            self.uphill = end.x
+        if gain > 0 and not (is_same or self._is_clear(gain)):  # the next may well be the same
+            entry.spent_at, entry.due = None, entry.row.due
 
     def _call_probes(self, outcome: Outcome) -> None:
         """Unless they have seen this best point."""
