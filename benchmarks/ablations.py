@@ -84,16 +84,16 @@ def _rosenbrock(sizes: Iterable[int]) -> list[Problem]:
     return [get("rosenbrock-p", n, p) for n in sizes for p in (1, 1.01)]
 
 
-def _on_every_kink(n: int) -> Problem:
+def _on_every_kink(n: int, weight: float) -> Problem:
     """Total variation from a constant on the lower bound. Its minimizer is the mean."""
-    signal = np.linspace(1, 3, n)
+    signal = np.repeat([2.0, 4], n // 2)
 
     def fun(x: np.ndarray) -> tuple[float, np.ndarray]:
-        jumps = n * np.where(np.diff(x) > 0, 1, -1)
+        jumps = weight * np.where(np.diff(x) > 0, 1, -1)
         g = x - signal - np.diff(jumps, prepend=0, append=0)
         return (x - signal) @ (x - signal) / 2 + jumps @ np.diff(x), g
 
-    return Problem(fun, np.zeros(n), [(0, None)], fun(np.full(n, 2.0))[0])
+    return Problem(fun, np.zeros(n), [(0, None)], fun(np.full(n, 3.0))[0])
 
 
 def limited() -> None:
@@ -135,7 +135,8 @@ def probes() -> None:
 
 
 def restarts() -> None:
-    problems = _haarala_set(50, (None,)) + _rosenbrock((51, 101)) + [_on_every_kink(40)]
+    problems = _haarala_set(50, (None,)) + _rosenbrock((51, 101))
+    problems += [_on_every_kink(10, 30), _on_every_kink(24, 24)]
     cases = [case(method, each) for method in ("l-bfgs-b-ns", "lmbm") for each in problems]
     cases += [case("l-bfgs-b-ns", each, None) for each in _haarala_set(4, (None, 1))]
     switches = {name: without_rows(name) for name in ("ravine", "close restart", "far restart")}

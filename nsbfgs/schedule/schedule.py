@@ -170,6 +170,9 @@ class Schedule:
             search.begin_stage(row.stage)
         if is_new:
             entry.runs += 1
+            for each in self.entries.values():  # two of one method would only take up memory
+                is_replaced = row.stage is not None and each.row.stage == row.stage
+                each.descent = None if is_replaced else each.descent
             entry.descent = yield from row.begin(self)
         descent = entry.descent
         if descent is None:

@@ -137,7 +137,7 @@ def test_a_tolerance_does_not_certify_a_ridge(method):
     assert nsbfgs.minimize(fun, [0.0, 0], (), method, True, tol=1e-9).fun < 1e-8
 
 
-@pytest.mark.parametrize("n", [10, 40])
+@pytest.mark.parametrize("n", [10, 24, 40])
 def test_a_constant_start_where_every_kink_meets_a_bound(minimize, n):
     signal = np.repeat([2.0, 4], n // 2)
 
