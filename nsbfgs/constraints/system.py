@@ -74,10 +74,8 @@ class System:
         That is too little for f to profit from, and at most ctol in the user's units. Only the
         rounding of the row at x itself can excuse more.
         """
-        excess, size = (
-            margin * abs(self.excess(values)),
-            max(float(abs(x).max()), self._size / 1000),
-        )
+        excess = margin * abs(self.excess(values))
+        size = max(float(abs(x).max()), self._size / 1000)
         if not (excess <= _FEASIBLE * size).all():
             return False
         allowed = min(_USUAL_CTOL, math.inf if self._ctol is None else self._ctol) / self.slopes

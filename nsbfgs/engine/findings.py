@@ -12,7 +12,7 @@ from nsbfgs.engine.verdict import Evidence
 #: A decrease of this fraction of f's scale shows that the earlier point was no minimum.
 _CLEARLY_LOWER = 1e-7
 #: Two descents agree if they end within this fraction of it. Two that stall short of the minimum
-#: differ by about their error, so this leaves an error below 1e-4.
+#: usually differ by about their error, so this stands for about four digits.
 _SAME_VALUE = 5e-5
 #: Or within what ftol allows over this many steps, if the user has loosened that.
 _STEPS_OF_FTOL = 100
@@ -48,7 +48,7 @@ class Findings:
         self.note(best.f, stationary=True, fault=None)
 
     def forget(self) -> None:
-        """What was seen was misread, as in the wrong units or through differences at a kink."""
+        """What was seen cannot be relied on, as when differences have straddled a kink."""
         self._noted, self._noted_at, self._certified = _NOTHING, math.inf, None
 
     def certificate_at(self, best: Point) -> Certificate | None:
