@@ -30,7 +30,9 @@ core_sources = files(
   'fortran/triangular.f90',
   'fortran/apqp.f90',
   'fortran/dense.f90',
+  'fortran/active_set.f90',
   'fortran/reduced_step.f90',
+  'fortran/projection.f90',
   'fortran/bind_search.f90',
   'fortran/bind_dense.f90',
 )

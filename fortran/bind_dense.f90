@@ -1,11 +1,13 @@
-!> Entry points for the dense matrix. See core.pyf.in.
+!> Entry points for dense matrices. See core.pyf.in.
 module bind_dense
   use tiling, only: wp, ip, byte
   use dense, only: dense_matrix, update_and_multiply
-  use reduced_step, only: active_factor, find_multipliers, downdate
+  use active_set, only: active_factor
+  use reduced_step, only: find_multipliers, downdate
+  use projection, only: project
   implicit none (type, external)
   private
-  public :: dense_products, active_multipliers, downdate_active
+  public :: dense_products, active_multipliers, downdate_active, project_in_metric
 
 contains
 
@@ -50,5 +52,20 @@ contains
     call downdate(factor, v)
     new_count = factor%count
   end subroutine downdate_active
+
+  subroutine project_in_metric(capacity, p, metric, over, under, r, members, count, forces, &
+                               new_count) bind(c)
+    integer(ip), intent(in) :: capacity, p, count
+    real(wp), intent(in) :: metric(capacity, capacity), over(p), under(p)
+    real(wp), target, intent(inout) :: r(capacity, capacity)
+    integer(ip), target, intent(inout) :: members(capacity)
+    real(wp), intent(inout) :: forces(capacity)
+    integer(ip), intent(out) :: new_count
+    type(active_factor) :: factor
+
+    factor = active_factor(count, members, r)
+    call project(metric, over, under, factor, forces(:p))
+    new_count = factor%count
+  end subroutine project_in_metric
 
 end module bind_dense

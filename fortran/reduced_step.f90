@@ -7,16 +7,11 @@ module reduced_step
   use tiling, only: wp, ip, byte
   use box, only: at_lower, at_upper
   use dense, only: dense_matrix, element
-  use triangular, only: solve_transposed, solve_normal
+  use triangular, only: solve_normal
+  use active_set, only: active_factor, activate, release
   implicit none (type, external)
   private
-  public :: active_factor, find_multipliers, downdate
-
-  type :: active_factor
-    integer(ip) :: count
-    integer(ip), pointer, contiguous :: members(:) => null()
-    real(wp), pointer, contiguous :: r(:, :) => null()  ! R'R = H(A, A)
-  end type active_factor
+  public :: find_multipliers, downdate
 
 contains
 
@@ -56,7 +51,8 @@ contains
           d = d + element(matrix, i, factor%members(k)) * lambda(k)
         end do
         if (points_inward(d, sides(i))) cycle
-        call activate(matrix, factor, i)
+        call activate(factor, i, [(element(matrix, i, factor%members(k)), k=1, factor%count)], &
+                      element(matrix, i, i))
         active(i) = .true.
         changed = .true.
       end do
@@ -81,52 +77,6 @@ contains
     points_inward = (side == at_lower .and. component > 0) &
                     .or. (side == at_upper .and. component < 0)
   end function points_inward
-
-  !> Border the factor with variable i.
-  subroutine activate(matrix, factor, i)
-    type(dense_matrix), intent(in) :: matrix
-    type(active_factor), intent(inout) :: factor
-    integer(ip), intent(in) :: i
-    real(wp) :: column(factor%count), diagonal
-    integer(ip) :: k
-
-    do k = 1, factor%count
-      column(k) = element(matrix, i, factor%members(k))
-    end do
-    call solve_transposed(factor%r, column)
-    k = factor%count + 1
-    diagonal = element(matrix, i, i)
-    factor%r(:k - 1, k) = column
-    ! Near a kink H is singular to working precision, and the pivot can round below zero.
-    factor%r(k, k) = sqrt(max(diagonal - sum(column**2), epsilon(diagonal) * abs(diagonal), &
-                              tiny(diagonal)))
-    factor%members(k) = i
-    factor%count = k
-  end subroutine activate
-
-  !> Delete a column of the factor, and restore the triangle by plane rotations.
-  subroutine release(factor, position)
-    type(active_factor), intent(inout) :: factor
-    integer(ip), intent(in) :: position
-    real(wp) :: cosines(factor%count), sines(factor%count), column(factor%count), upper
-    integer(ip) :: j, k
-
-    factor%count = factor%count - 1
-    do j = position, factor%count
-      factor%members(j) = factor%members(j + 1)
-      column(:j + 1) = factor%r(:j + 1, j + 1)
-      do k = position, j - 1
-        upper = cosines(k) * column(k) + sines(k) * column(k + 1)
-        column(k + 1) = cosines(k) * column(k + 1) - sines(k) * column(k)
-        column(k) = upper
-      end do
-      upper = hypot(column(j), column(j + 1))
-      cosines(j) = column(j) / upper
-      sines(j) = column(j + 1) / upper
-      column(j) = upper
-      factor%r(:j, j) = column(:j)
-    end do
-  end subroutine release
 
   !> Follow H -= v v' by hyperbolic rotations. If rounding defeats them, A is emptied.
   subroutine downdate(factor, v)

@@ -50,3 +50,12 @@ def active_multipliers(
     count: int,
 ) -> tuple[_Reals, int]: ...
 def downdate_active(v: _Reals, r: _Reals, members: _Indices, count: int) -> int: ...
+def project_in_metric(
+    metric: _Reals,
+    over: _Reals,
+    under: _Reals,
+    r: _Reals,
+    members: _Indices,
+    count: int,
+    forces: _Reals,
+) -> int: ...

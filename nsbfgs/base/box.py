@@ -9,8 +9,10 @@ from numpy.typing import NDArray
 from nsbfgs._native import TILE_SIZE, usable_threads
 from nsbfgs.base.checks import real_array
 from nsbfgs.base.point import Vector
+from nsbfgs.base.state import stored
 
 
+@stored
 class Box:
     """Checked bounds on `size` variables, from pairs, a SciPy `Bounds`, or None."""
 
@@ -22,8 +24,8 @@ class Box:
         self.bounded = bool(np.isfinite(lower).any() or np.isfinite(upper).any())
         # Bounds that all variables share are stored once for a tile: see fortran/box.f90.
         shared = lower.min() == lower.max() and upper.min() == upper.max()
-        stored = min(size, TILE_SIZE) if shared else size
-        self.packed = np.array([lower[:stored], upper[:stored]]).T
+        kept = min(size, TILE_SIZE) if shared else size
+        self.packed = np.array([lower[:kept], upper[:kept]]).T
         self.lower: Vector = np.broadcast_to(self.packed[: 1 if shared else size, 0], size)
         self.upper: Vector = np.broadcast_to(self.packed[: 1 if shared else size, 1], size)
 

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
+from nsbfgs.base.metric import Metric
 from nsbfgs.base.operators import InverseHessian
 from nsbfgs.base.point import Point, Steps, Vector, norm
 from nsbfgs.base.state import stored
@@ -49,6 +50,13 @@ def first_diagonal(search: Search, start: Start) -> float | Vector:
     slope = norm(scale * search.box.free_part(point.x, point.g))
     usual = 1.0 if scaling is None else 0.5  # a whole size would take a variable to zero
     return min((start.first_step or usual) / (slope or 1.0), 1e300) * scale * scale
+
+
+def first_multiple(search: Search, start: Start, metric: Metric) -> float:
+    """The same for the step -h W W'g, whose length is by default 1 in z."""
+    g = metric.pull(search.box.free_part(start.point.x, start.point.g))
+    slope = norm(metric.push(g) if start.first_step else g)
+    return min((start.first_step or 1.0) / (slope or 1.0), 1e300)
 
 
 class Descent(ABC):

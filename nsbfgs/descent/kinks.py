@@ -59,14 +59,15 @@ class KinkWatch:
         self._usual = self._recent = 0.0
         self._steps, self._next_test = 0, 3
 
-    def suspects(self, ratio: float) -> bool:
-        """`ratio` is |y| / |s| for the latest step."""
+    def suspects(self, ratio: float, is_rough: bool = False) -> bool:
+        """`ratio` is |y| / |s| for the latest step. Among dense kinks it need not grow at all."""
         self._steps += 1
         if ratio > self._recent:
             self._recent = ratio
         if self._steps % _RECENT == 0:
             self._usual, self._recent = min(self._usual, self._recent), 0.0
-        if ratio <= _GROWTH * self._usual or 1 < self._steps < self._next_test:
+        is_usual = ratio <= _GROWTH * self._usual and not is_rough
+        if is_usual or 1 < self._steps < self._next_test:
             return False
         self._usual = ratio
         if self._steps == 1:

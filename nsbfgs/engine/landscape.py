@@ -29,6 +29,8 @@ _DEAD_GRADIENT = 1e-2
 _NEGLIGIBLE_SLOPE = 1e-6
 #: A run has hardly moved if no variable has by this fraction of the largest.
 _HARDLY_MOVED = 1e-6
+#: It has hardly begun while f and x have changed by less than these fractions.
+_SLIGHT_DECREASE, _SLIGHT_MOVE = 0.03, 0.2
 
 
 @stored
@@ -121,6 +123,11 @@ class Landscape:
         """The decrease that is of no account: this fraction of the scale, and what chance gives."""
         chance = _DEVIATIONS * (self.noise_at(f) + self.blur)
         return chance + relative * max(self.scale_of(f), 0.0)
+
+    def has_hardly_begun(self, point: Point) -> bool:
+        """Whether f and x are still much as they were at the start."""
+        is_as_high = self.origin.f - point.f < _SLIGHT_DECREASE * abs(point.f)
+        return is_as_high and norm(point.x - self._x0) < _SLIGHT_MOVE * norm(point.x)
 
     def negligible_slope(self, point: Point) -> float:
         travelled = norm(point.x - self.origin.x)

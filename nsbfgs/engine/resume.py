@@ -43,7 +43,7 @@ class CheckpointedRun(Run):
     def __init__(
         self, method: Method, options: RunOptions, search: Search, jac: Any, callback: Any
     ) -> None:
-        self._file = Checkpoint(options, method, search, jac)
+        self._file, self._users_metric = Checkpoint(options, method, search, jac), search.metric
         self._period = min(max(_LISTED_NUMBERS // search.box.size, _FEWEST_CALLS), _MOST_CALLS)
         try:
             self._lock = Lock(self._file.path)
@@ -77,7 +77,8 @@ class CheckpointedRun(Run):
 
     def _given(self) -> list[Any]:
         search = self._search
-        return [search.x0, search.box, search.budget, search.observers, *self._method.table]
+        shared = search.x0, search.box, search.budget, search.observers, self._users_metric
+        return [*shared, *self._method.table]
 
     def _at_rest(self) -> None:
         if self._snapshot is None or len(self._snapshot.calls) >= self._period:

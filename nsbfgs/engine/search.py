@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 from nsbfgs.base.box import Box
+from nsbfgs.base.metric import Metric
 from nsbfgs.base.operators import InverseHessian
 from nsbfgs.base.point import Point, ValueOnly, Vector
 from nsbfgs.base.result import Reason, Result, Stage
@@ -51,6 +52,8 @@ class Search:
 
     def __init__(self, options: RunOptions, x0: Vector, box: Box, exact_gradient: bool) -> None:
         self.x0, self.box, self.exact_gradient = x0, box, exact_gradient
+        #: The change of variables that the user gave, or that momentum has learnt.
+        self.metric: Metric | None = getattr(options, "precondition", None)
         self.recovers = getattr(options, "recovery", True) and not box.all_fixed
         self.budget = Budget(options, 1 if exact_gradient else box.size + 1)
         self.landscape = Landscape(x0, box, options.seed)

@@ -1,18 +1,21 @@
 """The vectors of the momentum method, and its diagonal metric: see fortran/momentum.f90."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from nsbfgs._native import core
 from nsbfgs.base.box import Box
 from nsbfgs.base.operators import LimitedInverse, as_limited
-from nsbfgs.base.point import Point, Vector, dot
+from nsbfgs.base.point import Point, Vector, dot, norm
 from nsbfgs.base.state import stored
 
 #: The fraction of the mean squared gradient that is added to each. It caps the step of a variable
 #: that has met no kink at 30 times the usual one.
 _FLOOR = 1e-3
+#: With this multiple instead, the squares of the single variables no longer matter.
+_EVEN_FLOOR = 1e12
 #: Each variable's size adapts at a rate that halves over this many windows, since a steady rate
 #: would send the sizes on a random walk.
 _SIZE_RATE, _SIZE_WINDOWS = 0.3, 20
@@ -20,42 +23,69 @@ _SIZE_RATE, _SIZE_WINDOWS = 0.3, 20
 _SIZE_NOISE = 1.5
 
 
+class StepRule(NamedTuple):
+    size: float
+    beta: float
+    #: The weights of the point in the mean of its window, and of its gradient in the cut.
+    in_mean: float
+    in_slope: float
+
+
+class Move(NamedTuple):
+    #: None if it overflows.
+    x: Vector | None
+    #: g'x and g's at the point that it leaves.
+    gx: float
+    gs: float
+
+
 @stored
 class Velocity:
     _derived = "velocity", "_squares", "sizes", "mean", "slope"
 
-    def __init__(self, box: Box, start: Point, sizes: Vector | float, windows: int = 0) -> None:
-        self._box, self._vectors = box, np.zeros((box.size, 5), order="F")
+    def __init__(self, start: Point, sizes: Vector | float, windows: int = 0) -> None:
+        self._vectors = np.zeros((start.x.size, 5), order="F")
         #: The windows that have adapted the sizes, and the step that `inverse` stands for.
         self._windows, self.step_size = windows, 0.0
         self.__post_init__()
         self.sizes[:] = sizes
+        #: The last window's mean, and how it had moved, in the metric of the steps.
+        self._last_mean = start.x
+        self._last_move: Vector | None = None
         self.restart_at(start)
 
     def __post_init__(self) -> None:
-        #: The last two are weighted sums of x and of g, which the caller sets to zero.
+        #: The last two are weighted sums of x and of g.
         self.velocity, self._squares, self.sizes, self.mean, self.slope = self._vectors.T
 
     def restart_at(self, point: Point) -> None:
-        self.unit = 1 / (point.g_norm or 1.0)
+        self.unit, self._last_move = 1 / (point.g_norm or 1.0), None
         self.velocity[:], self._squares[:] = 0, (self.unit * point.g) ** 2
         self._count = 1.0  # the sum of the weights in `_squares`
         self._level = dot(self.sizes**2, self._squares)
 
-    def step(
-        self, point: Point, size: float, beta: float, in_mean: float, in_slope: float
-    ) -> tuple[Vector | None, float, float]:
-        """The next x, or None if it overflows; and g'x and g's at this point."""
-        box, self._count = self._box, beta * beta * self._count + 1
+    def begin_round(self) -> None:
+        self.slope[:] = 0
+
+    def begin_window(self) -> None:
+        self.mean[:] = 0
+
+    def step(self, point: Point, box: Box, rule: StepRule, is_even: bool = False) -> Move:
+        """If `is_even`, every variable is divided by the same mean square."""
+        size, beta, floor = rule.size, rule.beta, self._floor()
+        if is_even:
+            level = beta * beta * self._level + (self.unit * point.g_norm) ** 2
+            size, floor = size * math.sqrt(_EVEN_FLOOR), _EVEN_FLOOR * level / box.size + 1e-300
+        self._count = beta * beta * self._count + 1
         x, self._level, gx, gs, ss = core.momentum_step(
             self._vectors, point.x, point.g, box.packed, box.threads, self.unit,
-            beta, size * math.sqrt(self._count), self._floor(), in_mean, in_slope,
+            beta, size * math.sqrt(self._count), floor, rule.in_mean, rule.in_slope,
         )  # fmt: skip
         is_finite = self._level < math.inf and (ss < math.inf or np.isfinite(x).all())
-        return x if is_finite else None, gx, gs
+        return Move(x if is_finite else None, gx, gs)
 
     def _floor(self) -> float:
-        return _FLOOR * self._level / self._box.size + 1e-300
+        return _FLOOR * self._level / self.sizes.size + 1e-300
 
     def metric(self) -> Vector:
         square = self.sizes**2
@@ -63,6 +93,14 @@ class Velocity:
         spread += self._floor()
         square *= np.sqrt(np.divide(self._count, spread, out=spread), out=spread)
         return square
+
+    def gradient(self, point: Point, box: Box) -> Vector:
+        """The part of g that moves x."""
+        return box.free_part(point.x, point.g) if box.bounded else point.g
+
+    def direction(self, point: Point) -> Vector:
+        """Half the first step from rest, for a step size of 1."""
+        return -self.unit * point.g * self.metric()
 
     def inverse(self) -> LimitedInverse:
         """The diagonal matrix by which a gradient is multiplied."""
@@ -72,7 +110,21 @@ class Velocity:
         usable = np.isfinite(diagonal).all() and diagonal.min() > 0
         return LimitedInverse(none, none, diagonal) if usable else as_limited(1.0, diagonal.size)
 
-    def adapt_sizes(self, move: Vector, last: Vector) -> None:
+    def drift(self, mean: Vector, adapts_sizes: bool = True) -> float | None:
+        """The cosine between the last two moves of the windows' mean, if there are two."""
+        move, last = (mean - self._last_mean) / np.sqrt(self.metric()), self._last_move
+        self._last_mean, self._last_move = mean, move
+        if last is None:
+            return None
+        largest = float(max(move.max(), -move.min(), last.max(), -last.min()))
+        if not 0 < largest < math.inf:
+            return None
+        move, last = move / largest, last / largest
+        if adapts_sizes:
+            self._adapt_sizes(move, last)
+        return dot(move, last) / (norm(move) * norm(last) or 1.0)
+
+    def _adapt_sizes(self, move: Vector, last: Vector) -> None:
         """A variable whose mean has moved the same way twice is larger than it was taken for."""
         moved = move != 0
         if moved.any():
@@ -81,7 +133,9 @@ class Velocity:
             self.sizes *= np.exp(rate * moved * (agreement - agreement[moved].mean()))
         self._windows += 1
 
-    def even_out_sizes(self, known: Vector | None) -> None:
+    def end_opening(self, known: Vector | None) -> None:
+        """Even out the sizes, as far as chance may have made them differ from the known ones."""
+        self._last_mean, self._last_move = np.empty(0), None
         logs = np.log(self.sizes if known is None else self.sizes / known)
         spread = logs - np.median(logs)
         self.sizes *= np.exp(-spread * _SIZE_NOISE**2 / (spread**2 + _SIZE_NOISE**2))

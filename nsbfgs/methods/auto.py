@@ -32,6 +32,8 @@ _LARGEST_FOR_SHOR, _LARGEST_FOR_BFGS, _BFGS_CALLS = 300, 2000, 5
 #: A full matrix is due after this many gradients, and so many more for each variable: more if it
 #: is the slower BFGS and momentum is at hand.
 _DENSE_DUE, _DUE_PER_VARIABLE, _LATE_PER_VARIABLE = 300, 2, 6
+#: It is due this many times later while momentum leads with a metric.
+_DENSE_DELAY = 4
 #: It must start clear of the kinks, but then needs O(n) steps for each digit. So it is a close
 #: restart, or from this distance if it interrupts another descent, whose point is still rough.
 _ROUGH = 1e-2
@@ -157,11 +159,24 @@ def _follows_limited(restart: Row, schedule: Schedule) -> bool:
 
 
 def _suits_shor(schedule: Schedule) -> bool:
-    """Its strides need many gradients for each step, which differences make too costly."""
+    """Its strides need many gradients each, and in a metric they jam against the bounds."""
     search = schedule.search
-    return search.box.size <= _LARGEST_FOR_SHOR and search.exact_gradient and schedule.is_open
+    is_able = search.exact_gradient and not (search.box.bounded and search.metric is not None)
+    return search.box.size <= _LARGEST_FOR_SHOR and is_able and _may_go_dense(schedule, ShorR.name)
 
 
 def _suits_bfgs(schedule: Schedule) -> bool:
     n, maxfun = schedule.search.box.size, schedule.search.budget.maxfun
-    return n <= _LARGEST_FOR_BFGS and maxfun >= _BFGS_CALLS * n and schedule.is_open
+    return (
+        n <= _LARGEST_FOR_BFGS and maxfun >= _BFGS_CALLS * n and _may_go_dense(schedule, BFGS.name)
+    )
+
+
+def _may_go_dense(schedule: Schedule, name: str) -> bool:
+    """With a metric, momentum already has what a full matrix would have to learn."""
+    search, leader = schedule.search, schedule.leader
+    is_served = (
+        search.metric is not None and leader is not None and leader.row.name == Momentum.name
+    )
+    is_early = search.budget.gradients < _DENSE_DELAY * schedule.entries[name].row.due
+    return schedule.is_open and not (is_served and is_early)

@@ -1,12 +1,11 @@
 """Full-memory BFGS with a weak-Wolfe search (Lewis and Overton), in a box."""
 
+import math
 from dataclasses import dataclass
 
-import numpy as np
-
 from nsbfgs.base.checks import number, option
-from nsbfgs.base.point import Steps, dot, norm
-from nsbfgs.descent.descent import Descent, Start, first_diagonal
+from nsbfgs.base.point import Steps, dot
+from nsbfgs.descent.descent import Descent, Start
 from nsbfgs.descent.stopping import Ending
 from nsbfgs.engine.search import Search
 from nsbfgs.methods.dense_solver import DenseDescent, DenseSolver
@@ -57,9 +56,7 @@ class _BFGSDescent(DenseDescent):
         self.wolfe, self.phi = options._wolfe, options.phi
         #: The first trial of the next search, and whether it follows the last step.
         self._t, self._adapts_t = 1.0, options.hess_inv0 is None
-        is_guess = start.given_matrix(options.hess_inv0) is None
-        #: The diagonal of H, while that is only a guess.
-        self._guess = first_diagonal(search, start) if is_guess else None
+        self._is_guess = start.given_matrix(options.hess_inv0) is None
 
     def advance(self) -> Steps[Ending | None]:
         point, matrix = self.point, self.matrix
@@ -71,10 +68,11 @@ class _BFGSDescent(DenseDescent):
         if self._adapts_t:
             self._t = min(1.0, _STEP_GROWTH * step.t)
         s, y, g = step.point.x - point.x, step.point.g - point.g, step.point.g
-        if step.curvature and self._guess is not None:
-            # The mean of s's / s'y and s'y / y'y: BFGS is slow to grow an H that is too small.
-            root = np.sqrt(self._guess)
-            matrix.rescale(norm(s / root) / norm(y * root))
-        self._guess = None
+        if step.curvature and self._is_guess:
+            # The mean of s's / s'y and s'y / y'y in the metric H, where s = -t H g. BFGS is slow to
+            # grow an H that is too small.
+            ss, yy = -step.t * dot(s, point.g), dot(y, matrix.products(y, y)[0])
+            matrix.rescale(math.sqrt(ss) / math.sqrt(yy) if ss > 0 and 0 < yy < math.inf else 1.0)
+        self._is_guess = False
         self.hg = matrix.update(s, y, g, self.phi) if step.curvature else matrix.products(g, g)[0]
         return self.ending_at(step.point, step.length, step.kink)

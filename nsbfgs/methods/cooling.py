@@ -24,6 +24,8 @@ _FIRST_REHEAT = 5
 _STEPS_PER_HEAT = 50
 #: Once a colder cycle has gained more than a hotter one, all later ones are this much colder.
 _TOO_HOT = 8
+#: The kinks of an ill-conditioned f keep more of the heat, so its cycles are this much colder.
+_STIFF_COOLING = 8
 #: No gain shows that f has settled only if the heat lay between these multiples of the tolerance.
 #: A colder cycle could not move, and a hotter one could not better its start.
 _COLDEST, _HOTTEST = 8, 100
@@ -62,6 +64,12 @@ class Cooling:
     def after_opening_round(self, steps: int, gain: float, heat: float, tolerance: float) -> None:
         if gain <= max(_OPENING_GAIN * heat, tolerance) or steps >= _LONGEST_OPENING:
             self.step, self.cycle_steps = _FIRST_REHEAT * self.step, _FIRST_CYCLE
+
+    def after_learning(self, gain: float, heat: float) -> None:
+        """It takes the place of the opening, but may end while f still falls fast."""
+        self.cycle_steps, self.steps_per_heat = _FIRST_CYCLE, _STIFF_COOLING * _STEPS_PER_HEAT
+        wanted = gain * self.cycle_steps / self.steps_per_heat
+        self.step *= min(max(wanted / heat if heat else 0, _FIRST_REHEAT), _MOST_THAWING)
 
     def after_cycle(
         self, length: int, gain: float, heat: float, tolerance: float, rounding: float

@@ -4,11 +4,13 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from nsbfgs.base.box import Box
 from nsbfgs.base.checks import option, optional
 from nsbfgs.base.operators import as_dense, check_shape, initial_inverse
-from nsbfgs.base.point import Steps, Vector
-from nsbfgs.descent.descent import Descent, Start, first_diagonal
+from nsbfgs.base.point import Matrix, Steps, Vector
+from nsbfgs.descent.descent import Descent, Start, first_diagonal, first_multiple
 from nsbfgs.descent.line_search import Step, Wolfe, weak_wolfe
 from nsbfgs.descent.stopping import StoppingRule
 from nsbfgs.engine.search import Search
@@ -32,6 +34,7 @@ class DenseSolver(CertifyingSolver):
     hess_inv0: Any = option(None, optional(initial_inverse))
 
     def _check_problem(self, box: Box) -> None:
+        super()._check_problem(box)
         if not self._takes_bounds:
             box.refuse_bounds(self.name)
         check_dense(box.size, self.name)
@@ -42,13 +45,20 @@ class DenseSolver(CertifyingSolver):
         return replace(rule, window=rule.window + n)  # H learns one direction a step
 
 
+def _first_matrix(search: Search, start: Start) -> float | Vector | Matrix:
+    metric = search.metric
+    if metric is None:
+        return first_diagonal(search, start)
+    return first_multiple(search, start, metric) * metric.rows(np.arange(search.box.size))
+
+
 class DenseDescent(Descent):
-    """It begins with the user's matrix, or else with a multiple of the identity."""
+    """It begins with the user's matrix, or else with a multiple of the run's metric."""
 
     def __init__(self, search: Search, start: Start, options: DenseSolver) -> None:
         super().__init__(search, start, options._rule(search.box.size))
         given = start.given_matrix(options.hess_inv0)
-        initial = first_diagonal(search, start) if given is None else as_dense(given)
+        initial = _first_matrix(search, start) if given is None else as_dense(given)
         self.matrix = DenseMatrix(search.box, initial)
         self.model = self.matrix
         #: H g

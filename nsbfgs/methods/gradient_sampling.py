@@ -49,6 +49,7 @@ class GradientSampling(LineSearchSolver):
     """
 
     name = "gradient-sampling"
+    _takes_precondition = False
 
     def _descent(self, search: Search, start: Start) -> Descent:
         return SamplingDescent(search, start, self._rule(search.box.size), self._wolfe)

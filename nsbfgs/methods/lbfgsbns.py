@@ -8,12 +8,13 @@ from nsbfgs.base.box import Box
 from nsbfgs.base.checks import count, flag, limit, number, option, optional
 from nsbfgs.base.operators import as_limited, check_shape, initial_inverse
 from nsbfgs.base.point import Steps, Vector, norm
-from nsbfgs.descent.descent import Descent, Start, first_diagonal
+from nsbfgs.descent.descent import Descent, Start, first_diagonal, first_multiple
 from nsbfgs.descent.line_search import weak_wolfe
 from nsbfgs.descent.stopping import Ending
 from nsbfgs.engine.search import Search
 from nsbfgs.matrices.limited import LimitedMatrix, check_capacity
-from nsbfgs.methods.limited_descent import FIRST_MAXCOR, LimitedMemoryDescent
+from nsbfgs.matrices.preconditioned import PreconditionedMatrix
+from nsbfgs.methods.limited_descent import FIRST_MAXCOR, AnyLimited, LimitedMemoryDescent
 from nsbfgs.methods.solver import LineSearchSolver
 
 #: The most pairs to which a long run grows.
@@ -64,6 +65,7 @@ class LBFGSBNS(LineSearchSolver):
         return _Thesis(**options)
 
     def _check_problem(self, box: Box) -> None:
+        super()._check_problem(box)
         check_capacity(box.size, self._capacity(box.size))
         check_shape("hess_inv0", self.hess_inv0, box.size)
 
@@ -74,8 +76,13 @@ class LBFGSBNS(LineSearchSolver):
         matrix = self._matrix(search, start, first_diagonal(search, start))
         return LimitedMemoryDescent(search, start, self._rule(search.box.size), self._wolfe, matrix)
 
-    def _matrix(self, search: Search, start: Start, h: float | Vector) -> LimitedMatrix:
+    def _matrix(self, search: Search, start: Start, h: float | Vector) -> AnyLimited:
         n, point = search.box.size, start.point
+        if self.precondition is not None:
+            multiple = first_multiple(search, start, self.precondition)
+            limit = self.maxcor or FIRST_MAXCOR
+            inner = LimitedMatrix(Box(None, n), self._capacity(n), multiple, limit=limit)
+            return PreconditionedMatrix(search.box, self.precondition, inner, multiple, point)
         inverse = start.given_matrix(self.hess_inv0)
         given = None if inverse is None else as_limited(inverse, n)
         matrix = LimitedMatrix(

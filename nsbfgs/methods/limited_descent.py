@@ -1,7 +1,7 @@
 """The iteration of L-BFGS-B-NS: L-BFGS-B while f looks smooth, then weak-Wolfe steps."""
 
 import math
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -18,6 +18,9 @@ from nsbfgs.descent.stopping import Ending, Outcome, StoppingRule
 from nsbfgs.descent.strong_wolfe import Obstacle, StrongWolfe
 from nsbfgs.engine.search import Search
 from nsbfgs.matrices.limited import LimitedMatrix, PairSizes
+from nsbfgs.matrices.preconditioned import PreconditionedMatrix
+
+AnyLimited: TypeAlias = LimitedMatrix | PreconditionedMatrix
 
 #: The pairs at first, as in SciPy, and the steps of a long run for each further pair.
 FIRST_MAXCOR, _STEPS_PER_PAIR = 10, 50
@@ -27,6 +30,8 @@ _RESOLVED = 10
 _MORE_NOISE = 2
 #: A long smooth run is tested for bad scaling each time its steps have grown by this factor.
 _REVIEW_GROWTH = 4
+#: It is also searched for kinks, now and then, while the mean of `Step.kink` is above this.
+_ROUGH = 0.02
 #: A decrease of this many times the tolerance can end nothing, and so needs no test.
 _CLEAR_DECREASE = 20
 #: The most such steps that are taken as one iteration, between which the state cannot be saved.
@@ -55,7 +60,7 @@ class LimitedMemoryDescent(Descent):
     long_run = 60
 
     def __init__(
-        self, search: Search, start: Start, rule: StoppingRule, wolfe: Wolfe, matrix: LimitedMatrix
+        self, search: Search, start: Start, rule: StoppingRule, wolfe: Wolfe, matrix: AnyLimited
     ) -> None:
         super().__init__(search, start, rule)
         self.wolfe, self.watch = wolfe, KinkWatch()
@@ -105,6 +110,7 @@ class LimitedMemoryDescent(Descent):
         (direction, slope), trial = matrix.direction(), None
         x, least_decrease = self._first_unit_step(direction, slope)
         for _ in range(0 if x is None else _MOST_UNIT_STEPS):
+            assert isinstance(matrix, LimitedMatrix)
             trial = yield x
             is_clear = -RUNAWAY < trial.f < point.f - least_decrease
             taken = matrix.unit_step(point, trial, c1, c2) if is_clear else None
@@ -144,7 +150,9 @@ class LimitedMemoryDescent(Descent):
         noise, sizes = landscape.noise, self._store_smooth_pair(step)
         ending = self.ending_at(step.point, step.length, step.kink, step.decrease)
         if ending is None:
-            is_suspect = sizes is not None and self.watch.suspects(math.sqrt(sizes.yy / sizes.ss))
+            is_rough = self.steps >= self.long_run and self.kinkiness > _ROUGH
+            ratio = None if sizes is None else math.sqrt(sizes.yy / sizes.ss)
+            is_suspect = ratio is not None and self.watch.suspects(ratio, is_rough)
         else:
             is_suspect = not (
                 ending is Ending.STATIONARY or landscape.gradient_has_died(self.point)

@@ -102,6 +102,7 @@ class LMBM(CertifyingSolver):
     """
 
     name = "lmbm"
+    _takes_precondition = False
 
     ftol: float = option(1e-10, number(0))
     maxcor: int | None = option(None, optional(count(1)))

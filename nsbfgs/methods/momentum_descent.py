@@ -9,26 +9,29 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from nsbfgs.base.point import EPSILON, Point, Steps, Vector, dot, norm
+from nsbfgs.base.point import EPSILON, Point, Steps, Vector, norm
 from nsbfgs.base.state import stored
 from nsbfgs.descent.descent import Descent, Start
-from nsbfgs.descent.runaway import has_run_off, stop_if_unbounded
+from nsbfgs.descent.runaway import stop_if_unbounded
 from nsbfgs.descent.stopping import Ending, StoppingRule
 from nsbfgs.engine.cuts import Plane
 from nsbfgs.engine.search import Search
-from nsbfgs.matrices.velocity import Velocity
+from nsbfgs.matrices.shaped_velocity import ShapedVelocity
+from nsbfgs.matrices.velocity import StepRule, Velocity
 from nsbfgs.methods.cooling import Cooling
+from nsbfgs.methods.first_step import first_step
+from nsbfgs.methods.learner import Learner
+from nsbfgs.recovery.perturbations import off_the_kinks
 
 #: Steps in a window. Fewer average nothing, and more leave the step unchanged for too long.
 _SHORTEST_WINDOW, _LONGEST_WINDOW = 6, 200
 #: In the opening, a window is this fraction of the steps so far, beyond the shortest. In a cycle
 #: it is this fraction of the steps left, so that the end cools quickly.
 _OPENING_WINDOW, _CYCLE_WINDOW = 0.04, 1 / 12
+#: While a metric is learnt the step must follow it, so the windows grow no longer than this.
+_LEARNING_WINDOW = 20
 #: Windows over which the velocity is remembered. More travel faster, but cool more slowly.
 _OPENING_MEMORY, _CYCLE_MEMORY = 1.6, 2.5
-#: The first step is sought from this fraction of |x - x0|. On a kink no step lowers f, and it is
-#: then the second fraction.
-_FIRST_TRIAL, _LEAST_STEP = 1e-2, 1e-3
 #: The cosine between two moves of the mean at which the step is right. Above it the mean drifts,
 #: and the step grows; below it the mean wanders, and the step shrinks.
 _STEADY_COSINE = 0.55
@@ -63,25 +66,34 @@ class _Window:
     mean_f: float = 0.0
 
 
+def _known_sizes(search: Search) -> Vector | float:
+    known = search.landscape.scaling
+    return 1.0 if known is None else known / known.max()
+
+
 class MomentumDescent(Descent):
     is_smooth = tests_iterates = False
 
     def __init__(self, search: Search, start: Start, rule: StoppingRule) -> None:
         super().__init__(search, start, rule)
-        learnt, known = start.learnt or {}, search.landscape.scaling
-        sizes = learnt.get("sizes", 1.0 if known is None else known / known.max())
-        self.vectors = Velocity(search.box, start.point, sizes, learnt.get("windows", 0))
+        learnt = start.learnt or {}
+        sizes = learnt.get("sizes", _known_sizes(search))
+        self.vectors: Velocity | ShapedVelocity = (
+            Velocity(start.point, sizes, learnt.get("windows", 0))
+            if search.metric is None
+            else ShapedVelocity(search.box, search.metric, start.point)
+        )
+        self.learner = Learner(search)
         self.cooling = Cooling(learnt.get("step", 0.0), learnt.get("cycle_steps", 0.0))
         self.steps, self.latest = learnt.get("steps", 0), start.point
+        #: Whether it has left a warm start, and has yet to better it or to end its opening.
+        self._is_apart = False
         self._round: _Round | None = None
         self._window: _Window | None = None
-        #: The last window's mean, and how it had moved, in the metric of the steps.
-        self._last_mean = start.point.x
-        self._last_move: Vector | None = None
 
     def advance(self) -> Steps[Ending | None]:
         if not self.cooling.step:
-            yield from self._find_step()
+            yield from self._begin()
         round_ = self._round = self._round or self._begin_round()
         window = self._window = self._window or self._begin_window(round_)
         search, point = self.search, self.latest
@@ -89,8 +101,10 @@ class MomentumDescent(Descent):
         in_mean = 2 / window.size * math.sin(math.pi * (window.taken + 0.5) / window.size) ** 2
         progress = (self.steps - round_.first_step + 0.5) / (_CUT_FRACTION * round_.length)
         in_cut = math.sin(math.pi * progress) ** 2 if progress < 1 else 0.0
-        size = window.fraction * self.cooling.step
-        x, gx, gs = self.vectors.step(point, size, window.beta, in_mean, in_cut)
+        rule = StepRule(window.fraction * self.cooling.step, window.beta, in_mean, in_cut)
+        x, gx, gs = self.vectors.step(point, search.box, rule)
+        if self.learner.jumps.count_step():
+            self.learner.jumps.add(self.vectors.gradient(point, search.box))
         self.steps += 1
         window.taken += 1
         window.mean_f += in_mean * point.f
@@ -109,31 +123,50 @@ class MomentumDescent(Descent):
                 return None
             yield from self._end_window(window, round_)
         else:
-            self.latest, self._last_move = self.point, None
-            self.vectors.restart_at(self.point)
-            self.cooling.step /= 4
+            self._go_back()
         self._window = None
-        return self._end_round(round_) if self.steps >= round_.first_step + round_.length else None
+        if self.steps < round_.first_step + round_.length:
+            return None
+        ending = self._end_round(round_)
+        self._is_apart &= self.point.f > search.best.f
+        return None if self._is_apart or self.learner.is_on_trial else ending
+
+    def _begin(self) -> Steps[None]:
+        """From a start on many kinks every step fails, and steps that short would freeze there."""
+        search, point = self.search, self.point
+        self.cooling.step = yield from first_step(search, point, self.vectors.direction(point))
+        may_leave = search.recovers and search.cuts.may_be_convex and not self.is_restart
+        if may_leave and search.landscape.has_hardly_begun(search.best):
+            self._is_apart = True
+            point = self.point = self.latest = yield from off_the_kinks(search)
+            search.begin_at(point)
+            self.vectors.restart_at(point)
+            self.cooling.step = yield from first_step(search, point, self.vectors.direction(point))
 
     def _begin_round(self) -> _Round:
         """A cycle begins at rest, from the lowest point."""
         search = self.search
-        if not self.is_restart and search.best.has_gradient:
+        self._is_apart &= not self.cooling.cycle_steps
+        if not (self.is_restart or self._is_apart) and search.best.has_gradient:
             self.point = search.best
         if self.cooling.cycle_steps:
             self.latest, self.vectors.velocity[:] = self.point, 0
-        self.vectors.slope[:] = 0
+        self.vectors.begin_round()
         length = self.cooling.round_length(self.steps, search.budget.steps_left())
+        self.learner.begin_round(is_cycle=self.cooling.cycle_steps > 0)
+        length = self.learner.jumps.steps_needed if self.learner.is_learning else length
         return _Round(self.steps, length, self.point.f)
 
     def _begin_window(self, round_: _Round) -> _Window:
         """In a cycle, the step size falls as the square of the steps left."""
-        self.vectors.mean[:], left = 0, round_.first_step + round_.length - self.steps
+        self.vectors.begin_window()
+        left = round_.first_step + round_.length - self.steps
         if self.cooling.cycle_steps:
             size = int(min(max(_CYCLE_WINDOW * left, _SHORTEST_WINDOW), _LONGEST_WINDOW))
             memory, fraction = _CYCLE_MEMORY * size, (left / round_.length) ** 2
         else:
             size = int(_SHORTEST_WINDOW + _OPENING_WINDOW * self.steps)
+            size = min(size, _LEARNING_WINDOW) if self.learner.is_learning else size
             memory, fraction = _OPENING_MEMORY * size, 1.0
         return _Window(size, 1 - 1 / memory, fraction)
 
@@ -141,81 +174,87 @@ class MomentumDescent(Descent):
         search, vectors = self.search, self.vectors
         centre = yield search.box.project(vectors.mean)
         self.point = centre if centre.f < self.point.f else self.point
-        vectors.step_size = self.cooling.step
-        search.offer_model(centre, vectors)
+        if isinstance(vectors, Velocity):
+            vectors.step_size = self.cooling.step
+            search.offer_model(centre, vectors)
         stop_if_unbounded(search, search.best)
         if window.fraction > 1 / 4:
             heat = window.mean_f - centre.f if centre.f < math.inf else 0.0
             round_.heats.append(heat / window.fraction)
         if not self.cooling.cycle_steps:
-            move = (centre.x - self._last_mean) / np.sqrt(vectors.metric())
-            if self._last_move is not None:
-                self._adapt(move, self._last_move)
-            self._last_mean, self._last_move = centre.x, move
+            cosine = vectors.drift(centre.x)
+            self.cooling.step *= 1 if cosine is None else math.exp(cosine - _STEADY_COSINE)
+        if self.learner.is_learning and self._has_overshot(window):
+            self._go_back()
 
-    def _adapt(self, move: Vector, last: Vector) -> None:
-        largest = float(max(move.max(), -move.min(), last.max(), -last.min()))
-        if 0 < largest < math.inf:
-            move, last = move / largest, last / largest
-            cosine = dot(move, last) / (norm(move) * norm(last) or 1.0)
-            self.cooling.step *= math.exp(cosine - _STEADY_COSINE)
-            self.vectors.adapt_sizes(move, last)
+    def _has_overshot(self, window: _Window) -> bool:
+        """A new metric may call for a step that leaves all the kinks far behind."""
+        f = self.point.f
+        return window.mean_f - f > self.search.landscape.origin.f - f + abs(f)
+
+    def _go_back(self) -> None:
+        self.latest = self.point
+        self.vectors.restart_at(self.point)
+        self.cooling.step /= 4
 
     def _end_round(self, round_: _Round) -> Ending | None:
         search, landscape, f = self.search, self.search.landscape, self.point.f
         self._round, gain, heats = None, round_.first_f - f, round_.heats or [0.0]
-        total = sum(round_.weights)
+        total, step = sum(round_.weights), self.cooling.step
         if total:
             calls, weights = np.array(round_.calls), np.array(round_.weights) / total
             plane = Plane(round_.constant / total, self.vectors.slope / total, calls, weights)
             search.cuts.offer(plane, search.best)
         # ftol a step, over the later half of the steps.
         tolerance = landscape.tolerance(f, max(self.rule.ftol * self.steps / 2, EPSILON))
+        ending: Ending | None = Ending.PAUSED
         if self.cooling.cycle_steps:
             heat, rounding = float(np.median(np.abs(heats))), landscape.tolerance(f, EPSILON)
-            return self.cooling.after_cycle(round_.length, gain, heat, tolerance, rounding)
-        self.cooling.after_opening_round(self.steps, gain, heats[-1], tolerance)
-        if self.cooling.cycle_steps:
-            self._last_mean, self._last_move = search.x0, None
-            self.vectors.even_out_sizes(landscape.scaling)
-        return Ending.PAUSED
+            ending = self.cooling.after_cycle(round_.length, gain, heat, tolerance, rounding)
+        elif not self.learner.is_learning:
+            self.cooling.after_opening_round(self.steps, gain, heats[-1], tolerance)
+            if self.cooling.cycle_steps and isinstance(self.vectors, Velocity):
+                self.vectors.end_opening(landscape.scaling)
+        if self.learner.metric is not None:
+            return self._revise_metric(ending, gain, abs(heats[-1]), tolerance)
+        vectors = self.vectors
+        if isinstance(vectors, Velocity) and self.learner.adopts(vectors.sizes, f, gain, tolerance):
+            self.cooling = Cooling(step)
+            self._take_up_metric()
+            return Ending.PAUSED
+        return ending
 
-    def _find_step(self) -> Steps[None]:
-        """The longest step, within a factor of 4, along which f falls all the way."""
-        search, start = self.search, self.point
-        direction = -self.vectors.unit * start.g * self.vectors.metric()
-        travelled, length = norm(start.x - search.x0), norm(direction) or 1.0
-        step = (_FIRST_TRIAL * travelled or 1.0) / length
-        falls_at, rises_at, factor, last_x = 0.0, math.inf, 4.0, start.x
-        while rises_at > 4.1 * falls_at and 1e-300 < step < 1e300:
-            x = search.box.project(start.x + step * direction)
-            is_too_short = np.array_equal(x, start.x)
-            is_in_corner = falls_at > 0 and not is_too_short and np.array_equal(x, last_x)
-            if is_in_corner or (is_too_short and rises_at < math.inf):
-                break
-            falls, last_x = is_too_short or (yield from self._falls_to(x)), x
-            falls_at, rises_at = (step, rises_at) if falls else (falls_at, step)
-            if falls_at and rises_at < math.inf:
-                step = math.sqrt(falls_at) * math.sqrt(rises_at)
-            else:  # ever faster, since the unit of x may be far from 1
-                step, factor = step * factor if falls else step / factor, 1.5 * factor
-        least = _LEAST_STEP * (travelled or 1.0) / length
-        self.cooling.step = max(falls_at, least) if travelled else falls_at or least
+    def _revise_metric(
+        self, ending: Ending | None, gain: float, heat: float, tolerance: float
+    ) -> Ending | None:
+        """A metric may have frozen a direction, so the last word is left to steps without it."""
+        learner, cooling, was_learning = self.learner, self.cooling, self.learner.is_learning
+        assert isinstance(self.vectors, ShapedVelocity)
+        # Where f is all but flat, longer steps would only carry x far off.
+        reach = norm(self.search.landscape.sizes(self.point.x))
+        room = max(reach / (norm(self.latest.x - self.vectors.first_x) or 1e-300), 1)
+        cooling.step *= learner.refit(self.point.f, gain, tolerance, room)
+        if was_learning and not learner.is_learning:
+            cooling.after_learning(gain, heat)
+        if learner.was_mistaken or ending in (Ending.COOLED, Ending.STALLED):
+            self.cooling = Cooling(cooling.step / learner.take_back(self.point.f))
+            self.cooling.cycle_steps, ending = cooling.cycle_steps, Ending.PAUSED
+        self._take_up_metric()
+        return ending
 
-    def _falls_to(self, x: Vector) -> Steps[bool]:
-        search, start, trial = self.search, self.point, (yield x)
-        if trial.f == math.inf:
-            return False
-        leaving, arriving = dot(start.g, x - start.x), dot(trial.g, x - start.x)
-        search.cuts.compare(start.f, trial.f, leaving, arriving)
-        stop_if_unbounded(search, search.best)
-        return trial.f <= start.f and arriving < 0 and not has_run_off(search, trial)
+    def _take_up_metric(self) -> None:
+        """Begin again at rest, from the lowest point."""
+        metric, self.latest = self.learner.metric, self.point
+        if metric is None:
+            self.vectors = Velocity(self.point, _known_sizes(self.search))
+        else:
+            self.vectors = ShapedVelocity(self.search.box, metric, self.point)
 
     def _retreat(self, x: Vector) -> Steps[Point]:
         """Halve the last step, and the velocity, until f is finite."""
         for _ in range(_MOST_RETREATS):
             x = self.search.box.project(x / 2 + self.latest.x / 2)
-            self.vectors.velocity /= 2
+            self.vectors.velocity[:] /= 2
             trial = yield x
             if trial.f < math.inf:
                 break

@@ -13,7 +13,8 @@ import numpy as np
 from nsbfgs.base import checks
 from nsbfgs.base.box import Box
 from nsbfgs.base.checks import count, flag, number, option, optional
-from nsbfgs.base.operators import InverseHessian, first_inverse
+from nsbfgs.base.operators import InverseHessian, check_shape, first_inverse
+from nsbfgs.base.preconditioner import preconditioner
 from nsbfgs.base.result import Result
 from nsbfgs.constraints.forms import blocks_of, is_empty
 from nsbfgs.constraints.method import LEFT_TO_THE_DRIVER, constrained_run
@@ -226,13 +227,32 @@ class CertifyingSolver(Solver):
         n = 2000.
     recovery : bool, default True
         If False, run one descent, with no nudge, probe or restart.
+    precondition : array_like, sparse matrix or LinearOperator, optional
+        A nonsingular n-by-n W. The method steps as if its variables were z, where x = W z, and
+        learns no metric of its own. An operator needs `matvec` and `rmatvec`. LMBM, gradient
+        sampling and the trust region method refuse it.
     """
+
+    _takes_precondition = True
 
     ftol: float = option(1e-11, number(0))
     gtol: float | None = option(None, optional(number(0)))
     radius: float | None = option(None, optional(number(0)))
     ngrad: int | None = option(None, optional(count(1)))
     recovery: bool = option(True, flag)
+    precondition: Any = option(None, optional(preconditioner))
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.precondition is None:
+            return
+        if not self._takes_precondition:
+            raise ValueError(f"{self.name} takes no precondition; use 'auto' or 'l-bfgs-b-ns'")
+        if getattr(self, "hess_inv0", None) is not None:
+            raise ValueError("precondition and hess_inv0 both set the first matrix; give only one")
+
+    def _check_problem(self, box: Box) -> None:
+        check_shape("precondition", self.precondition, box.size)
 
     def _table(self, n: int) -> list[Row]:
         first = descents.descent("descent", self._descent)

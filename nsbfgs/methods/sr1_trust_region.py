@@ -53,6 +53,7 @@ class SR1TrustRegion(CertifyingSolver):
     """
 
     name = "sr1-trust-region"
+    _takes_precondition = False
 
     ngrad: int = option(1, count(1))
     recovery: bool = option(False, flag)

@@ -12,6 +12,9 @@ Request = Callable[[Vector], Vector | ValueOnly]
 
 #: A jump along a ravine, and its offset to one side, as multiples of the last move.
 _ALONG, _ASIDE = 1.5, 0.2
+#: A warm start is left by at most this fraction of the size of x, for a rise of this fraction of
+#: |f|. The rise is linear in the distance among kinks, so a few trials find it.
+_WARM_DISTANCE, _WARM_RISE, _WARM_TRIALS = 0.1, 1.0, 3
 
 
 def with_gradient(x: Vector) -> Vector:
@@ -49,6 +52,18 @@ def perturbed(
     if request is with_gradient and not best.has_gradient:
         raise Stop(Reason.NOT_FINITE)
     return best
+
+
+def off_the_kinks(search: Search) -> Steps[Point]:
+    """A random point at which f is well above the best, as it would be at a cold start."""
+    best, fraction = search.best, _WARM_DISTANCE
+    for _ in range(_WARM_TRIALS):
+        point = yield from perturbed(search, fraction, wide=True)
+        excess = (point.f - best.f) / (_WARM_RISE * abs(best.f))
+        if excess < 2:
+            break
+        fraction /= excess
+    return point
 
 
 def extrapolate(search: Search, point: Point, step: Vector) -> Steps[None]:

@@ -86,6 +86,8 @@ class _Turn:
     call: int
     best_f: float
     own_f: float
+    #: Who led then. A descent that seems to converge leads only while it does.
+    leader: Entry | None
 
 
 @stored
@@ -179,7 +181,7 @@ class Schedule:
             entry.spent_at = None if row.again is Again.ALWAYS else search.best.f
             return
         self._turn, self.has_just_ended = (
-            _Turn(entry, descent, call, best.f, descent.point.f),
+            _Turn(entry, descent, call, best.f, descent.point.f, self.leader),
             False,
         )
         if is_new:
@@ -202,7 +204,7 @@ class Schedule:
         turn.own_f, lag = f, f - self.search.best.f
         is_at_best = not self._is_clear(lag)
         is_overtaken = last_f > turn.best_f and not (is_at_best or descent.is_restart)
-        is_on_trial = descent.is_young and self.leader not in (None, entry)
+        is_on_trial = descent.is_young and turn.leader not in (None, entry)
         if is_overtaken and last_f - f <= _CATCHING_UP * lag:
             self._end_turn(turn, can_lead=False)
             self._drop(entry)
@@ -213,8 +215,7 @@ class Schedule:
         may_certify = is_converging and last_f - f <= landscape.tolerance(f, HARMLESS_CHANGE)
         was_long = budget.nfev - turn.call >= _LONG_TURN * budget.gradient_cost
         goes_on = not may_certify if is_converging else is_overtaken or is_on_trial
-        if is_converging:
-            self.leader = entry
+        self.leader = entry if is_converging else turn.leader
         if not goes_on:
             self._end_turn(turn, can_lead=True)
             if may_certify or (is_at_best and was_long and not descent.tests_iterates):
@@ -228,6 +229,8 @@ class Schedule:
         has_gained = self._is_clear(gain)
         is_faster = leader is None or rate > entry.row.rate_to_lead * self._leaders_rate
         is_unopposed = leader is entry or (leader is None and is_restart)
+        if leader is entry:  # one barren turn does not undo the last
+            rate = max(rate, self._leaders_rate / _PATIENCE)
         if is_unopposed or (has_gained and (is_restart or (can_lead and is_faster))):
             self.leader, self._leaders_rate = entry, rate
         for each in self.entries.values():

@@ -1,0 +1,108 @@
+"""When the momentum method learns a metric, and when it gives one up.
+
+Each round keeps a sample of the jumps of the gradient. With no metric, a small sample shows whether
+one would help. If so, short rounds follow that are there to learn it, and later each cycle corrects
+it. docs/algorithms.md has the equations.
+"""
+
+import math
+
+from nsbfgs.base.point import Vector
+from nsbfgs.base.state import stored
+from nsbfgs.engine.search import Search
+from nsbfgs.matrices import whitening
+from nsbfgs.matrices.jumps import Jumps
+from nsbfgs.matrices.learnt_metric import LARGEST_FULL, LearntMetric, affordable_rows
+
+#: The jumps of a survey: in the opening, and in a cycle if the metric could become full.
+_FEW_JUMPS, _MANY_JUMPS = 32, 200
+#: A survey folds a longer jump to this length, and so needs no memory that grows with n.
+_FOLDED_LENGTH = 2048
+#: The jumps of the first fit, their growth from fit to fit, and their limit at large n.
+_FIRST_JUMPS, _JUMPS_GROWTH, _USUAL_JUMPS = 60, 4, 100
+#: A full metric learns fastest from this fraction of n. The limit keeps its fit cheap.
+_JUMPS_PER_VARIABLE, _MOST_JUMPS = 0.65, 800
+#: A metric is always taken up for the first gain. In a slow run the second is enough. It lies
+#: between that of the total variation of a line, about 0.75, and of an image, about 0.4.
+_GREAT_GAIN, _FAIR_GAIN = 3.0, 0.6
+#: A run is slow while a round lowers f by this fraction of its scale.
+_SLOW_ROUND = 1e-3
+#: The learning ends when a fit gains less than this. If the first gains less than the second, the
+#: survey was wrong.
+_SMALL_GAIN, _NO_GAIN = 0.7, 0.2
+#: It also ends after this many rounds in a row that did not lower f.
+_BARREN_ROUNDS = 3
+
+
+@stored
+class Learner:
+    """It hands a metric on to the other stages, as `search.metric`, once the learning has ended."""
+
+    def __init__(self, search: Search) -> None:
+        self._search = search
+        self.metric = search.metric if isinstance(search.metric, LearntMetric) else None
+        #: Whether the rounds are there to learn; and whether it is too early to judge the metric.
+        self.is_learning = self.is_on_trial = self.metric is not None
+        self.was_mistaken = self._is_cycle = False
+        self._barren, self._given_up_at = 0, math.inf
+        self.jumps = Jumps(0, 0)
+
+    def begin_round(self, is_cycle: bool) -> None:
+        metric, n, self._is_cycle = self.metric, self._search.box.size, is_cycle
+        if metric is not None:
+            size = metric.shape[1]
+            enough = min(int(_JUMPS_PER_VARIABLE * n), _MOST_JUMPS)
+            most = _USUAL_JUMPS if size > LARGEST_FULL else max(enough, _FIRST_JUMPS)
+            count = min(_FIRST_JUMPS * _JUMPS_GROWTH**metric.fits, most)
+            self.jumps = Jumps(affordable_rows(size, count), size)
+        elif self._search.metric is None:
+            count = _MANY_JUMPS if is_cycle and n <= LARGEST_FULL else _FEW_JUMPS
+            self.jumps = Jumps(count, min(n, _FOLDED_LENGTH))
+
+    def adopts(self, sizes: Vector, f: float, decrease: float, tolerance: float) -> bool:
+        """Take up a metric if the round just ended calls for one. It lowered f by `decrease`.
+
+        An f that is not convex is left to the methods that have a line search.
+        """
+        jumps = self.jumps.take()
+        if not (f < self._given_up_at - tolerance and self._search.cuts.may_be_convex):
+            return False
+        gain, uses_cosines = whitening.survey(jumps)
+        # Early on, the sizes have yet to take up a fair gain in the plain basis.
+        is_wanted = self._is_slow(f, decrease) and (uses_cosines or self._is_cycle)
+        if gain <= (_FAIR_GAIN if is_wanted else _GREAT_GAIN):
+            return False
+        self.metric = LearntMetric(sizes.size, uses_cosines)
+        self.metric.scale(float(sizes.mean()) if uses_cosines else sizes)
+        self.is_learning, self.is_on_trial, self._barren = True, True, 0
+        return True
+
+    def refit(self, f: float, decrease: float, tolerance: float, room: float) -> float:
+        """After a round with the metric. Returns how much the step grows, at most by `room`."""
+        metric = self.metric
+        assert metric is not None
+        gain, growth = whitening.refit(metric, self.jumps.take())
+        growth = min(growth, room)
+        self._barren = 0 if decrease > tolerance else self._barren + 1
+        is_first, is_barren = metric.fits == 0, self._barren >= _BARREN_ROUNDS
+        is_settling = gain <= _GREAT_GAIN
+        self.was_mistaken = gain < _NO_GAIN if is_first else is_barren and not is_settling
+        self.is_on_trial = (
+            is_first or self._is_slow(f, decrease) or (self.is_learning and is_settling)
+        )
+        self.is_learning &= is_first or (gain >= _SMALL_GAIN and not is_barren)
+        metric.fits, metric.growth = metric.fits + 1, metric.growth * growth
+        if not self.is_learning and is_settling:
+            self._search.metric = metric
+        return growth
+
+    def take_back(self, f: float) -> float:
+        """Returns the factor by which the step had grown. Only a lower f brings a new metric."""
+        assert self.metric is not None
+        growth, self._given_up_at = self.metric.growth, f
+        self.metric = self._search.metric = None
+        self.is_learning = self.is_on_trial = self.was_mistaken = False
+        return growth
+
+    def _is_slow(self, f: float, decrease: float) -> bool:
+        return decrease > _SLOW_ROUND * self._search.landscape.scale_of(f)
