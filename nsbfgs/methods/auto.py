@@ -13,6 +13,7 @@ from nsbfgs.base.point import Steps
 from nsbfgs.descent.descent import Descent, Start
 from nsbfgs.engine.method import Method
 from nsbfgs.engine.search import Search
+from nsbfgs.matrices.learnt_metric import LearntMetric
 from nsbfgs.methods.bfgs import BFGS
 from nsbfgs.methods.lbfgsbns import LBFGSBNS
 from nsbfgs.methods.momentum import Momentum
@@ -136,8 +137,10 @@ class Auto(CertifyingSolver):
 
 
 def _suits_limited(schedule: Schedule) -> bool:
+    """It is no match for momentum on an f that has needed a metric."""
     has_rival = schedule.leader is not None and schedule.leader.row.stage == Momentum.name
-    return descents.needs_descent(schedule) or (has_rival and schedule.is_open)
+    may_compete = has_rival and schedule.is_open and not _leads_with_metric(schedule)
+    return descents.needs_descent(schedule) or may_compete
 
 
 def _doubts_momentum(schedule: Schedule) -> bool:
@@ -172,11 +175,13 @@ def _suits_bfgs(schedule: Schedule) -> bool:
     )
 
 
+def _leads_with_metric(schedule: Schedule) -> bool:
+    leader = schedule.leader
+    has_learnt = isinstance(schedule.search.metric, LearntMetric)
+    return has_learnt and leader is not None and leader.row.name == Momentum.name
+
+
 def _may_go_dense(schedule: Schedule, name: str) -> bool:
     """With a metric, momentum already has what a full matrix would have to learn."""
-    search, leader = schedule.search, schedule.leader
-    is_served = (
-        search.metric is not None and leader is not None and leader.row.name == Momentum.name
-    )
-    is_early = search.budget.gradients < _DENSE_DELAY * schedule.entries[name].row.due
-    return schedule.is_open and not (is_served and is_early)
+    is_early = schedule.search.budget.gradients < _DENSE_DELAY * schedule.entries[name].row.due
+    return schedule.is_open and not (is_early and _leads_with_metric(schedule))

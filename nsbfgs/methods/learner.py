@@ -32,6 +32,10 @@ _SLOW_ROUND = 1e-3
 _SMALL_GAIN, _NO_GAIN = 0.7, 0.2
 #: It also ends after this many rounds in a row that did not lower f.
 _BARREN_ROUNDS = 3
+#: A first fit that lets the step grow by this factor must pay in the next round.
+_DRASTIC_GROWTH = 30
+#: After a mistake, the next metric waits until the calls have grown by this factor.
+_PATIENCE = 3
 
 
 @stored
@@ -44,7 +48,9 @@ class Learner:
         #: Whether the rounds are there to learn; and whether it is too early to judge the metric.
         self.is_learning = self.is_on_trial = self.metric is not None
         self.was_mistaken = self._is_cycle = False
-        self._barren, self._given_up_at = 0, math.inf
+        self._barren, self._plain_decrease = 0, 0.0
+        #: The next metric waits for an f below this, and for this many gradients.
+        self._given_up_at, self._due = math.inf, 0.0
         self.jumps = Jumps(0, 0)
 
     def begin_round(self, is_cycle: bool) -> None:
@@ -64,8 +70,9 @@ class Learner:
 
         An f that is not convex is left to the methods that have a line search.
         """
-        jumps = self.jumps.take()
-        if not (f < self._given_up_at - tolerance and self._search.cuts.may_be_convex):
+        jumps, search, self._plain_decrease = self.jumps.take(), self._search, decrease
+        is_due = f < self._given_up_at - tolerance and search.budget.gradients >= self._due
+        if not (is_due and search.cuts.may_be_convex):
             return False
         gain, uses_cosines = whitening.survey(jumps)
         # Early on, the sizes have yet to take up a fair gain in the plain basis.
@@ -85,11 +92,13 @@ class Learner:
         growth = min(growth, room)
         self._barren = 0 if decrease > tolerance else self._barren + 1
         is_first, is_barren = metric.fits == 0, self._barren >= _BARREN_ROUNDS
-        is_settling = gain <= _GREAT_GAIN
-        self.was_mistaken = gain < _NO_GAIN if is_first else is_barren and not is_settling
-        self.is_on_trial = (
-            is_first or self._is_slow(f, decrease) or (self.is_learning and is_settling)
-        )
+        is_slow, is_settling = self._is_slow(f, decrease), gain <= _GREAT_GAIN
+        # So it goes with a maximum of a few curved pieces, whose stiff directions keep turning.
+        was_drastic = metric.fits == 1 and metric.growth > _DRASTIC_GROWTH
+        has_not_paid = was_drastic and not is_slow and decrease < self._plain_decrease
+        finds_nothing = is_first and gain < _NO_GAIN
+        self.was_mistaken = finds_nothing or has_not_paid or (is_barren and not is_settling)
+        self.is_on_trial = is_first or is_slow or (self.is_learning and is_settling)
         self.is_learning &= is_first or (gain >= _SMALL_GAIN and not is_barren)
         metric.fits, metric.growth = metric.fits + 1, metric.growth * growth
         if not self.is_learning and is_settling:
@@ -97,9 +106,10 @@ class Learner:
         return growth
 
     def take_back(self, f: float) -> float:
-        """Returns the factor by which the step had grown. Only a lower f brings a new metric."""
+        """Returns the factor by which the step had grown."""
         assert self.metric is not None
         growth, self._given_up_at = self.metric.growth, f
+        self._due = _PATIENCE * self._search.budget.gradients * self.was_mistaken
         self.metric = self._search.metric = None
         self.is_learning = self.is_on_trial = self.was_mistaken = False
         return growth

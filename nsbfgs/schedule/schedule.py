@@ -25,6 +25,8 @@ _PATIENCE = 4
 _CATCHING_UP = 2
 #: If a descent has no hull test of its own, the probes follow each turn of this many gradients.
 _LONG_TURN = 400
+#: One that converges is not interrupted, unless it takes this many.
+_LONGEST_TURN = 2500
 #: A gain is set against ftol for each gradient of the run, and for at least this many.
 _LEAST_GRADIENTS = 100
 #: A restart of fewer steps proves little, and costs little to repeat from further off.
@@ -214,7 +216,8 @@ class Schedule:
         is_converging = is_at_best and descent.is_converging
         may_certify = is_converging and last_f - f <= landscape.tolerance(f, HARMLESS_CHANGE)
         was_long = budget.nfev - turn.call >= _LONG_TURN * budget.gradient_cost
-        goes_on = not may_certify if is_converging else is_overtaken or is_on_trial
+        is_overlong = budget.nfev - turn.call >= _LONGEST_TURN * budget.gradient_cost
+        goes_on = not (may_certify or is_overlong) if is_converging else is_overtaken or is_on_trial
         self.leader = entry if is_converging else turn.leader
         if not goes_on:
             self._end_turn(turn, can_lead=True)
