@@ -20,8 +20,8 @@ _FEW_JUMPS, _MANY_JUMPS = 32, 200
 _FOLDED_LENGTH = 2048
 #: The jumps of the first fit, their growth from fit to fit, and their limit at large n.
 _FIRST_JUMPS, _JUMPS_GROWTH, _USUAL_JUMPS = 60, 4, 100
-#: A full metric learns fastest from this fraction of n. The limit keeps its fit cheap.
-_JUMPS_PER_VARIABLE, _MOST_JUMPS = 0.65, 800
+#: A metric that may become full is fitted to n jumps. This limit keeps the fit cheap.
+_MOST_JUMPS = 800
 #: A metric is always taken up for the first gain. In a slow run the second is enough. It lies
 #: between that of the total variation of a line, about 0.75, and of an image, about 0.4.
 _GREAT_GAIN, _FAIR_GAIN = 3.0, 0.6
@@ -32,15 +32,17 @@ _SLOW_ROUND = 1e-3
 _SMALL_GAIN, _NO_GAIN = 0.7, 0.2
 #: It also ends after this many rounds in a row that did not lower f.
 _BARREN_ROUNDS = 3
-#: A first fit that lets the step grow by this factor must pay in the next round.
+#: A metric that lets the step grow by this factor must pay within those rounds.
 _DRASTIC_GROWTH = 30
+#: It has paid once f has fallen by this fraction of its scale, or as much as in the round before.
+_PAYING = 1e-2
 #: After a mistake, the next metric waits until the calls have grown by this factor.
 _PATIENCE = 3
 
 
 @stored
 class Learner:
-    """It hands a metric on to the other stages, as `search.metric`, once the learning has ended."""
+    """It hands a metric on to the other stages, as `search.metric`, once it has paid or settled."""
 
     def __init__(self, search: Search) -> None:
         self._search = search
@@ -48,7 +50,8 @@ class Learner:
         #: Whether the rounds are there to learn; and whether it is too early to judge the metric.
         self.is_learning = self.is_on_trial = self.metric is not None
         self.was_mistaken = self._is_cycle = False
-        self._barren, self._plain_decrease = 0, 0.0
+        #: The barren rounds in a row, and the f by which a metric has paid for itself.
+        self._barren, self._goal = 0, math.inf
         #: The next metric waits for an f below this, and for this many gradients.
         self._given_up_at, self._due = math.inf, 0.0
         self.jumps = Jumps(0, 0)
@@ -57,8 +60,7 @@ class Learner:
         metric, n, self._is_cycle = self.metric, self._search.box.size, is_cycle
         if metric is not None:
             size = metric.shape[1]
-            enough = min(int(_JUMPS_PER_VARIABLE * n), _MOST_JUMPS)
-            most = _USUAL_JUMPS if size > LARGEST_FULL else max(enough, _FIRST_JUMPS)
+            most = _USUAL_JUMPS if size > LARGEST_FULL else min(max(n, _FIRST_JUMPS), _MOST_JUMPS)
             count = min(_FIRST_JUMPS * _JUMPS_GROWTH**metric.fits, most)
             self.jumps = Jumps(affordable_rows(size, count), size)
         elif self._search.metric is None:
@@ -70,7 +72,8 @@ class Learner:
 
         An f that is not convex is left to the methods that have a line search.
         """
-        jumps, search, self._plain_decrease = self.jumps.take(), self._search, decrease
+        jumps, search = self.jumps.take(), self._search
+        self.is_on_trial &= decrease <= tolerance
         is_due = f < self._given_up_at - tolerance and search.budget.gradients >= self._due
         if not (is_due and search.cuts.may_be_convex):
             return False
@@ -82,26 +85,30 @@ class Learner:
         self.metric = LearntMetric(sizes.size, uses_cosines)
         self.metric.scale(float(sizes.mean()) if uses_cosines else sizes)
         self.is_learning, self.is_on_trial, self._barren = True, True, 0
+        self._goal = f - min(decrease, _PAYING * search.landscape.scale_of(f))
         return True
 
     def refit(self, f: float, decrease: float, tolerance: float, room: float) -> float:
         """After a round with the metric. Returns how much the step grows, at most by `room`."""
         metric = self.metric
         assert metric is not None
-        gain, growth = whitening.refit(metric, self.jumps.take())
+        # Once x has arrived, directions that are still soft may be ones on which f does not depend.
+        is_slow = self._is_slow(f, decrease)
+        gain, growth = whitening.refit(metric, self.jumps.take(), math.inf if is_slow else room)
         growth = min(growth, room)
         self._barren = 0 if decrease > tolerance else self._barren + 1
         is_first, is_barren = metric.fits == 0, self._barren >= _BARREN_ROUNDS
-        is_slow, is_settling = self._is_slow(f, decrease), gain <= _GREAT_GAIN
-        # So it goes with a maximum of a few curved pieces, whose stiff directions keep turning.
-        was_drastic = metric.fits == 1 and metric.growth > _DRASTIC_GROWTH
-        has_not_paid = was_drastic and not is_slow and decrease < self._plain_decrease
-        finds_nothing = is_first and gain < _NO_GAIN
-        self.was_mistaken = finds_nothing or has_not_paid or (is_barren and not is_settling)
+        is_settling = gain <= _GREAT_GAIN
         self.is_on_trial = is_first or is_slow or (self.is_learning and is_settling)
         self.is_learning &= is_first or (gain >= _SMALL_GAIN and not is_barren)
+        finds_nothing = is_first and gain < _NO_GAIN
+        # So it goes with a maximum of a few curved pieces, whose stiff directions keep turning.
+        has_had_time = metric.fits >= _BARREN_ROUNDS or not self.is_learning
+        has_not_paid = metric.growth > _DRASTIC_GROWTH and has_had_time and f > self._goal
+        self.was_mistaken = finds_nothing or has_not_paid or (is_barren and not is_settling)
         metric.fits, metric.growth = metric.fits + 1, metric.growth * growth
-        if not self.is_learning and is_settling:
+        has_settled = is_settling and not self.is_learning
+        if (f < self._goal or has_settled) and not self.was_mistaken:
             self._search.metric = metric
         return growth
 
@@ -111,7 +118,8 @@ class Learner:
         growth, self._given_up_at = self.metric.growth, f
         self._due = _PATIENCE * self._search.budget.gradients * self.was_mistaken
         self.metric = self._search.metric = None
-        self.is_learning = self.is_on_trial = self.was_mistaken = False
+        self.is_on_trial = not self.was_mistaken  # until steps without it gain, or end the descent
+        self.is_learning = self.was_mistaken = False
         return growth
 
     def _is_slow(self, f: float, decrease: float) -> bool:

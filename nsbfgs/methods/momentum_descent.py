@@ -88,6 +88,8 @@ class MomentumDescent(Descent):
         self.steps, self.latest = learnt.get("steps", 0), start.point
         #: Whether it has left a warm start, and has yet to better it or to end its opening.
         self._is_apart = False
+        #: What it goes back to, if a metric proves a mistake before it has been of any use.
+        self._before_metric: tuple[Velocity, Cooling] | None = None
         self._round: _Round | None = None
         self._window: _Window | None = None
 
@@ -129,7 +131,8 @@ class MomentumDescent(Descent):
             return None
         ending = self._end_round(round_)
         self._is_apart &= self.point.f > search.best.f
-        return None if self._is_apart or self.learner.is_on_trial else ending
+        is_too_early = self._is_apart or self.learner.is_on_trial
+        return None if ending is Ending.PAUSED and is_too_early else ending
 
     def _begin(self) -> Steps[None]:
         """From a start on many kinks every step fails, and steps that short would freeze there."""
@@ -219,7 +222,7 @@ class MomentumDescent(Descent):
             return self._revise_metric(ending, gain, abs(heats[-1]), tolerance)
         vectors = self.vectors
         if isinstance(vectors, Velocity) and self.learner.adopts(vectors.sizes, f, gain, tolerance):
-            self.cooling = Cooling(step)
+            self._before_metric, self.cooling = (vectors, self.cooling), Cooling(step)
             self._take_up_metric()
             return Ending.PAUSED
         return ending
@@ -236,6 +239,8 @@ class MomentumDescent(Descent):
         cooling.step *= learner.refit(self.point.f, gain, tolerance, room)
         if was_learning and not learner.is_learning:
             cooling.after_learning(gain, heat)
+        if self.search.metric is not None:
+            self._before_metric = None
         if learner.was_mistaken or ending in (Ending.COOLED, Ending.STALLED):
             self.cooling = Cooling(cooling.step / learner.take_back(self.point.f))
             self.cooling.cycle_steps, ending = cooling.cycle_steps, Ending.PAUSED
@@ -245,10 +250,13 @@ class MomentumDescent(Descent):
     def _take_up_metric(self) -> None:
         """Begin again at rest, from the lowest point."""
         metric, self.latest = self.learner.metric, self.point
-        if metric is None:
+        if metric is not None:
+            self.vectors = ShapedVelocity(self.search.box, metric, self.point)
+        elif self._before_metric is None:
             self.vectors = Velocity(self.point, _known_sizes(self.search))
         else:
-            self.vectors = ShapedVelocity(self.search.box, metric, self.point)
+            (self.vectors, self.cooling), self._before_metric = self._before_metric, None
+            self.vectors.restart_at(self.point)
 
     def _retreat(self, x: Vector) -> Steps[Point]:
         """Halve the last step, and the velocity, until f is finite."""

@@ -230,7 +230,11 @@ class Schedule:
         gain, is_restart = turn.best_f - search.best.f, turn.descent.is_restart
         rate = gain / math.log((search.budget.nfev + 1) / max(turn.call, 1))
         has_gained = self._is_clear(gain)
-        is_faster = leader is None or rate > entry.row.rate_to_lead * self._leaders_rate
+        # After a turn this long, the leader's rate is of an easier time.
+        has_outlasted = search.budget.nfev > max(_PATIENCE * turn.call, turn.call + _LONG_TURN)
+        is_faster = (
+            leader is None or has_outlasted or rate > entry.row.rate_to_lead * self._leaders_rate
+        )
         is_unopposed = leader is entry or (leader is None and is_restart)
         if leader is entry:  # one barren turn does not undo the last
             rate = max(rate, self._leaders_rate / _PATIENCE)

@@ -121,6 +121,16 @@ def test_x_is_not_carried_off_along_directions_that_hardly_matter():
     assert result.fun < 1e-6
 
 
+def test_nor_along_those_of_dependent_columns():
+    random = np.random.default_rng(0)
+    independent = 30 + random.normal(size=(300, 50))
+    target = independent @ random.normal(size=50) + random.normal(size=300)
+    fun = least_absolute(independent @ random.normal(size=(50, 100)), target)[0]
+    result = minimize(fun, np.zeros(100), (), "momentum", True, options={"maxfun": 8000})
+    assert result.fun == pytest.approx(least_absolute(independent, target)[1], rel=1e-6)
+    assert abs(result.x).max() < 1e4
+
+
 def test_the_cut_stays_the_mean_of_its_calls_and_under_the_minimum(adopted):
     fun, least, _ = collinear(limit=0.1)
     spy = Spy(fun)
