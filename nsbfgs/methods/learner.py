@@ -34,8 +34,11 @@ _SMALL_GAIN, _NO_GAIN = 0.7, 0.2
 _BARREN_ROUNDS = 3
 #: A metric that lets the step grow by this factor must pay within those rounds.
 _DRASTIC_GROWTH = 30
-#: It has paid once f has fallen by this fraction of its scale, or as much as in the round before.
+#: It has paid once f has fallen half as much as in the round before, or by this fraction of
+#: its scale. While the fits do not settle, a round that gives less counts as barren.
 _PAYING = 1e-2
+#: By this many gradients, the other stages have had a turn.
+_FIRST_TURNS = 300
 #: After a mistake, the next metric waits until the calls have grown by this factor.
 _PATIENCE = 3
 
@@ -79,13 +82,19 @@ class Learner:
             return False
         gain, uses_cosines = whitening.survey(jumps)
         # Early on, the sizes have yet to take up a fair gain in the plain basis.
-        is_wanted = self._is_slow(f, decrease) and (uses_cosines or self._is_cycle)
+        is_slow = self._is_slow(f, decrease)
+        is_wanted = is_slow and (uses_cosines or self._is_cycle)
         if gain <= (_FAIR_GAIN if is_wanted else _GREAT_GAIN):
             return False
         self.metric = LearntMetric(sizes.size, uses_cosines)
         self.metric.scale(float(sizes.mean()) if uses_cosines else sizes)
-        self.is_learning, self.is_on_trial, self._barren = True, True, 0
-        self._goal = f - min(decrease, _PAYING * search.landscape.scale_of(f))
+        self.is_learning, self._barren = True, 0
+        # A run that is not slow may be stuck, or nearly done. Then the other stages go first.
+        self.is_on_trial = is_slow or search.budget.gradients >= _FIRST_TURNS
+        # The opening's decrease holds the easy part, and so is no fair measure.
+        scale = search.landscape.scale_of(f)
+        most = math.inf if self._is_cycle else _PAYING * scale
+        self._goal = f - min(max(decrease / 2, _SLOW_ROUND * scale), most)
         return True
 
     def refit(self, f: float, decrease: float, tolerance: float, room: float) -> float:
@@ -96,14 +105,15 @@ class Learner:
         is_slow = self._is_slow(f, decrease)
         gain, growth = whitening.refit(metric, self.jumps.take(), math.inf if is_slow else room)
         growth = min(growth, room)
-        self._barren = 0 if decrease > tolerance else self._barren + 1
-        is_first, is_barren = metric.fits == 0, self._barren >= _BARREN_ROUNDS
         is_settling = gain <= _GREAT_GAIN
+        enough = tolerance if is_settling else _PAYING * self._search.landscape.scale_of(f)
+        self._barren = 0 if decrease > enough else self._barren + 1
+        is_first, is_barren = metric.fits == 0, self._barren >= _BARREN_ROUNDS
         self.is_on_trial = is_first or is_slow or (self.is_learning and is_settling)
         self.is_learning &= is_first or (gain >= _SMALL_GAIN and not is_barren)
         finds_nothing = is_first and gain < _NO_GAIN
         # So it goes with a maximum of a few curved pieces, whose stiff directions keep turning.
-        has_had_time = metric.fits >= _BARREN_ROUNDS or not self.is_learning
+        has_had_time = metric.fits + 1 >= _BARREN_ROUNDS or not self.is_learning
         has_not_paid = metric.growth > _DRASTIC_GROWTH and has_had_time and f > self._goal
         self.was_mistaken = finds_nothing or has_not_paid or (is_barren and not is_settling)
         metric.fits, metric.growth = metric.fits + 1, metric.growth * growth

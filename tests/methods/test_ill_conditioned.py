@@ -12,6 +12,7 @@ from scipy.optimize import linprog
 from nsbfgs import minimize
 from nsbfgs.matrices import whitening
 from nsbfgs.methods.learner import Learner
+from nsbfgs.problems import get
 
 from support import Spy, planted_fit
 
@@ -179,3 +180,9 @@ def test_a_run_with_a_metric_resumes_call_for_call(case, tmp_path, adopted):
             minimize(failing, x0, **arguments, options=options)
     assert adopted
     assert_array_equal(minimize(fun, x0, **arguments, options=options).x, whole.x)
+
+
+def test_a_maximum_of_a_few_curved_pieces_is_not_held_up_by_a_metric():
+    problem = get("chained-cb3-2", 1000)
+    result = minimize(problem.fun, problem.x0, jac=True, options={"maxfun": 3000})
+    assert problem.gap(result.x) < 1e-8
