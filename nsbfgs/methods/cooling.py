@@ -22,10 +22,9 @@ _FIRST_REHEAT = 5
 #: A cycle should begin with a heat of the last gain times its steps over this. A much colder one
 #: freezes short of the minimum, and a much hotter one cannot cool in time.
 _STEPS_PER_HEAT = 50
-#: Once a colder cycle has gained more than a hotter one, all later ones are this much colder.
+#: Once a colder cycle has gained more than a hotter one, or with a metric, all cycles are this much
+#: colder. Twice that would freeze them.
 _TOO_HOT = 8
-#: The kinks of an ill-conditioned f keep more of the heat, so its cycles are this much colder.
-_STIFF_COOLING = 8
 #: No gain shows that f has settled only if the heat lay between these multiples of the tolerance.
 #: A colder cycle could not move, and a hotter one could not better its start.
 _COLDEST, _HOTTEST = 8, 100
@@ -67,7 +66,7 @@ class Cooling:
 
     def after_learning(self, gain: float, heat: float) -> None:
         """It takes the place of the opening, but may end while f still falls fast."""
-        self.cycle_steps, self.steps_per_heat = _FIRST_CYCLE, _STIFF_COOLING * _STEPS_PER_HEAT
+        self.cycle_steps, self.steps_per_heat = _FIRST_CYCLE, _TOO_HOT * _STEPS_PER_HEAT
         wanted = gain * self.cycle_steps / self.steps_per_heat
         self.step *= min(max(wanted / heat if heat else 0, _FIRST_REHEAT), _MOST_THAWING)
 
@@ -81,7 +80,7 @@ class Cooling:
         was_hotter, self.last_gain, self.last_heat = self.last_heat > 2 * heat, gain, heat
         is_thawing = gained_more and not was_hotter
         if gained_more and was_hotter:
-            self.steps_per_heat *= _TOO_HOT
+            self.steps_per_heat = _TOO_HOT * _STEPS_PER_HEAT
         if gain > tolerance:
             self.cycle_steps = min(_CYCLE_GROWTH * self.cycle_steps, _LONGEST_CYCLE)
             wanted = gain * self.cycle_steps / self.steps_per_heat

@@ -18,6 +18,8 @@ from nsbfgs.matrices.learnt_metric import LARGEST_FULL, LearntMetric, affordable
 _FEW_JUMPS, _MANY_JUMPS = 32, 200
 #: A survey folds a longer jump to this length, and so needs no memory that grows with n.
 _FOLDED_LENGTH = 2048
+#: It then waits for this many gradients, since it would add up to a tenth to a run's first steps.
+_FIRST_SURVEY = 100
 #: The jumps of the first fit, their growth from fit to fit, and their limit at large n.
 _FIRST_JUMPS, _JUMPS_GROWTH, _USUAL_JUMPS = 60, 4, 100
 #: A metric that may become full is fitted to n jumps. This limit keeps the fit cheap.
@@ -61,12 +63,13 @@ class Learner:
 
     def begin_round(self, is_cycle: bool) -> None:
         metric, n, self._is_cycle = self.metric, self._search.box.size, is_cycle
+        is_too_soon = n > _FOLDED_LENGTH and self._search.budget.gradients < _FIRST_SURVEY
         if metric is not None:
             size = metric.shape[1]
             most = _USUAL_JUMPS if size > LARGEST_FULL else min(max(n, _FIRST_JUMPS), _MOST_JUMPS)
             count = min(_FIRST_JUMPS * _JUMPS_GROWTH**metric.fits, most)
             self.jumps = Jumps(affordable_rows(size, count), size)
-        elif self._search.metric is None:
+        elif self._search.metric is None and not is_too_soon:
             count = _MANY_JUMPS if is_cycle and n <= LARGEST_FULL else _FEW_JUMPS
             self.jumps = Jumps(count, min(n, _FOLDED_LENGTH))
 
