@@ -33,6 +33,9 @@ core_sources = files(
   'fortran/active_set.f90',
   'fortran/reduced_step.f90',
   'fortran/projection.f90',
+  'fortran/qp_factor.f90',
+  'fortran/qp.f90',
+  'fortran/bind_qp.f90',
   'fortran/bind_search.f90',
   'fortran/bind_dense.f90',
 )

@@ -4,7 +4,7 @@ module active_set
   use triangular, only: solve_transposed
   implicit none (type, external)
   private
-  public :: active_factor, activate, release
+  public :: active_factor, activate, release, downdate
 
   type :: active_factor
     integer(ip) :: count
@@ -56,5 +56,29 @@ contains
       factor%r(:j, j) = column(:j)
     end do
   end subroutine release
+
+  !> Follow G -= v v' by hyperbolic rotations. If rounding defeats them, A is emptied.
+  subroutine downdate(factor, v)
+    type(active_factor), intent(inout) :: factor
+    real(wp), contiguous, intent(in) :: v(:)
+    real(wp) :: secants(factor%count), cosines(factor%count), sines(factor%count), rest
+    integer(ip) :: j, k
+
+    do j = 1, factor%count
+      rest = v(factor%members(j))
+      do k = 1, j - 1
+        factor%r(k, j) = (factor%r(k, j) - sines(k) * rest) * secants(k)
+        rest = cosines(k) * rest - sines(k) * factor%r(k, j)
+      end do
+      sines(j) = rest / factor%r(j, j)
+      if (.not. abs(sines(j)) < 1) then
+        factor%count = 0
+        return
+      end if
+      cosines(j) = sqrt((1 - sines(j)) * (1 + sines(j)))
+      secants(j) = 1 / cosines(j)
+      factor%r(j, j) = factor%r(j, j) * cosines(j)
+    end do
+  end subroutine downdate
 
 end module active_set

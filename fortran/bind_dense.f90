@@ -2,8 +2,8 @@
 module bind_dense
   use tiling, only: wp, ip, byte
   use dense, only: dense_matrix, update_and_multiply
-  use active_set, only: active_factor
-  use reduced_step, only: find_multipliers, downdate
+  use active_set, only: active_factor, downdate
+  use reduced_step, only: find_multipliers
   use projection, only: project
   implicit none (type, external)
   private

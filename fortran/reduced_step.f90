@@ -11,7 +11,7 @@ module reduced_step
   use active_set, only: active_factor, activate, release
   implicit none (type, external)
   private
-  public :: find_multipliers, downdate
+  public :: find_multipliers
 
 contains
 
@@ -77,29 +77,5 @@ contains
     points_inward = (side == at_lower .and. component > 0) &
                     .or. (side == at_upper .and. component < 0)
   end function points_inward
-
-  !> Follow H -= v v' by hyperbolic rotations. If rounding defeats them, A is emptied.
-  subroutine downdate(factor, v)
-    type(active_factor), intent(inout) :: factor
-    real(wp), contiguous, intent(in) :: v(:)
-    real(wp) :: secants(factor%count), cosines(factor%count), sines(factor%count), rest
-    integer(ip) :: j, k
-
-    do j = 1, factor%count
-      rest = v(factor%members(j))
-      do k = 1, j - 1
-        factor%r(k, j) = (factor%r(k, j) - sines(k) * rest) * secants(k)
-        rest = cosines(k) * rest - sines(k) * factor%r(k, j)
-      end do
-      sines(j) = rest / factor%r(j, j)
-      if (.not. abs(sines(j)) < 1) then
-        factor%count = 0
-        return
-      end if
-      cosines(j) = sqrt((1 - sines(j)) * (1 + sines(j)))
-      secants(j) = 1 / cosines(j)
-      factor%r(j, j) = factor%r(j, j) * cosines(j)
-    end do
-  end subroutine downdate
 
 end module reduced_step

@@ -59,3 +59,19 @@ def project_in_metric(
     count: int,
     forces: _Reals,
 ) -> int: ...
+def solve_program(
+    m: int,
+    a: _Reals,
+    table: _Reals,
+    is_plane: _Bytes,
+    h: _Reals,
+    t: float,
+    lower: _Reals,
+    upper: _Reals,
+    accuracy: float,
+    r: _Reals,
+    members: _Indices,
+    is_free: _Bytes,
+    count: int,
+    shift: float,
+) -> tuple[_Reals, int, int, float]: ...

@@ -1,0 +1,38 @@
+!> The entry point of the quadratic program. See core.pyf.in.
+module bind_qp
+  use tiling, only: wp, ip, byte
+  use active_set, only: active_factor
+  use qp_factor, only: program_rows, dual_factor
+  use qp, only: step_limits, solve
+  implicit none (type, external)
+  private
+  public :: solve_program
+
+contains
+
+  !> The columns of `table` are the offsets, the limits of the weights, the sizes and the weights.
+  subroutine solve_program(n, m, capacity, a, table, is_plane, h, t, lower, upper, accuracy, r, &
+                           members, is_free, count, shift, d, status, new_count, new_shift) bind(c)
+    integer(ip), intent(in) :: n, m, capacity, count
+    real(wp), target, intent(in) :: a(n, capacity), h(n), lower(n), upper(n)
+    real(wp), target, intent(inout) :: table(capacity, 5), r(capacity, capacity)
+    integer(byte), target, intent(in) :: is_plane(capacity)
+    real(wp), intent(in) :: t, accuracy, shift
+    integer(ip), target, intent(inout) :: members(capacity)
+    integer(byte), target, intent(inout) :: is_free(n)
+    real(wp), intent(out) :: d(n), new_shift
+    integer(ip), intent(out) :: status, new_count
+    type(program_rows) :: rows
+    type(dual_factor) :: factor
+    integer :: outcome
+
+    rows = program_rows(a(:, :m), table(:m, 1), table(:m, 2), table(:m, 3), h, table(:m, 4), &
+                        is_plane(:m))
+    factor = dual_factor(active_factor(count, members, r), is_free, shift)
+    call solve(rows, step_limits(lower, upper, t), accuracy, table(:m, 5), factor, d, outcome)
+    status = outcome
+    new_count = factor%set%count
+    new_shift = factor%shift
+  end subroutine solve_program
+
+end module bind_qp

@@ -1,0 +1,98 @@
+"""The quadratic program of a step: its rows, and the factor that the next solve begins from.
+
+fortran/qp.f90 states the program. A diagonal metric leaves the bounds to the solver, at O(m^2) for
+each that changes. In any other they are rows like the rest.
+"""
+
+import math
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from nsbfgs._native import core
+from nsbfgs.base.box import Box
+from nsbfgs.base.metric import Metric
+from nsbfgs.base.point import Vector
+from nsbfgs.base.state import stored
+
+_NEW = -1.0
+
+
+class Status(IntEnum):
+    SOLVED = 0
+    #: The rows that are not elastic conflict, with each other or with the bounds.
+    INFEASIBLE = 1
+    #: Rounding kept it from ending. The weights are still feasible.
+    UNFINISHED = 2
+
+
+class Solution(NamedTuple):
+    step: Vector
+    status: Status
+
+
+@stored
+class QuadraticProgram:
+    """The step is measured by sum(d^2 / metric) if that is a vector, or by |z|^2 for d = W z.
+
+    The caller may change `offsets` between solves, and `weights` as long as they stay feasible.
+    """
+
+    _derived = "offsets", "weights"
+
+    def __init__(self, box: Box, metric: Vector | Metric, capacity: int) -> None:
+        self._box, self._metric = box, metric if isinstance(metric, Metric) else None
+        self._h = np.ones(metric.shape[1]) if isinstance(metric, Metric) else metric
+        is_row = self._metric is not None
+        self._at_lower, self._at_upper = (
+            np.flatnonzero(np.isfinite(side) & is_row) for side in (box.lower, box.upper)
+        )
+        #: The rows of the bounds come first, and the caller's are numbered from this one.
+        self._first = self._at_lower.size + self._at_upper.size
+        total, self.count = self._first + capacity, 0
+        self._rows = np.zeros((self._h.size, total), order="F")
+        self._table, self._is_plane = np.zeros((total, 5), order="F"), np.zeros(total, np.int8)
+        self._factor, self._members = np.zeros((total, total), order="F"), np.zeros(total, np.int64)
+        self._is_free, self._active, self._shift = np.ones(self._h.size, np.int8), 0, 0.0
+        self.__post_init__()
+        signs = np.r_[-np.ones(self._at_lower.size), np.ones(self._at_upper.size)]
+        for k, i in enumerate(np.r_[self._at_lower, self._at_upper]):
+            self._store(k, signs[k] * (np.arange(box.size) == i), 0.0, 0.0, math.inf)
+
+    def __post_init__(self) -> None:
+        self.offsets, *_, self.weights = self._table[self._first :].T
+
+    def set_plane(self, j: int, slope: Vector, offset: float) -> None:
+        """Put the plane slope'd - offset in place j, with no weight. j may be one past the last."""
+        self.set_row(j, slope, offset)
+        self._is_plane[self._first + j] = 1
+
+    def set_row(
+        self, j: int, normal: Vector, offset: float, least: float = 0.0, most: float = math.inf
+    ) -> None:
+        """Likewise for r = normal'd - offset, with the penalty max(least r, most r)."""
+        self._store(self._first + j, normal, offset, least, most)
+        self.count = max(self.count, j + 1)
+
+    def _store(self, k: int, normal: Vector, offset: float, least: float, most: float) -> None:
+        self._rows[:, k] = normal if self._metric is None else self._metric.pull(normal)
+        self._table[k], self._is_plane[k] = (offset, least, most, _NEW, 0.0), 0
+
+    def solve(self, x: Vector, t: float, accuracy: float = 0.0) -> Solution:
+        """The step from x. The planes may be out by `accuracy` times the decrease they predict."""
+        box, table, m = self._box, self._table, self._first + self.count
+        planes = np.flatnonzero(self._is_plane[:m])
+        weights = table[planes, 4]
+        if not weights.any():
+            weights[table[planes, 0].argmin()] = 1
+        table[planes, 4] = weights / weights.sum()
+        lower, upper = box.lower - x, box.upper - x
+        if self._metric is not None:
+            table[: self._first, 0] = np.r_[-lower[self._at_lower], upper[self._at_upper]]
+            lower, upper = np.full(self._h.size, -math.inf), np.full(self._h.size, math.inf)
+        step, status, self._active, self._shift = core.solve_program(
+            m, self._rows, table, self._is_plane, self._h, t, lower, upper, accuracy,
+            self._factor, self._members, self._is_free, self._active, self._shift,
+        )  # fmt: skip
+        return Solution(step if self._metric is None else self._metric.push(step), Status(status))
