@@ -12,6 +12,7 @@ from common import run_sections, table
 import fits
 import large
 import numpy as np
+import real
 import verdicts
 
 import nsbfgs
@@ -119,10 +120,24 @@ def momentum() -> None:
         "evening out those sizes": setting("matrices.velocity._SIZE_NOISE", 1e-9),
         "reheating after the opening": setting(cooling + "_FIRST_REHEAT", 1),
         "longer cycles": setting(cooling + "_CYCLE_GROWTH", 1),
-        "fast warming after a frozen cycle": setting(cooling + "_MOST_THAWING", 3),
-        "staying cooler after a hot cycle": setting(cooling + "_TOO_HOT", 1),
     }
     ablate("Momentum", [case("momentum", each) for each in problems], 20_000, switches)
+
+
+def metric() -> None:
+    makers = real.panel, real.polynomial, real.autoregression, real.trend
+    cases = [case("auto", make().problem()) for make in makers]
+    cases += [case("auto", each)._replace(x0=last) for each, last in real.warm_problems()]
+    cooling = "methods.cooling."
+    switches = {
+        "the metric": setting("matrices.whitening.survey", lambda _: (0.0, False)),
+        "cosines": setting("matrices.whitening._COSINE_MARGIN", math.inf),
+        "the projection in the metric": setting("matrices.projection._MOST_MET", 0),
+        "leaving a warm start": setting("engine.landscape._SLIGHT_MOVE", 0),
+        "fast warming after a frozen cycle": setting(cooling + "_MOST_THAWING", 5),
+        "colder cycles": setting(cooling + "_TOO_HOT", 1),
+    }
+    ablate("The metric", cases, 10_000, switches)
 
 
 def probes() -> None:
@@ -155,4 +170,4 @@ def stages() -> None:
 
 
 if __name__ == "__main__":
-    run_sections(limited, momentum, probes, restarts, stages)
+    run_sections(limited, momentum, metric, probes, restarts, stages)

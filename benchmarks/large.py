@@ -1,11 +1,10 @@
-"""Large problems with oblique kinks: the gap against the calls and the seconds, beside SciPy's.
+"""Large problems with oblique kinks: the gap and the seconds, beside SciPy's.
 
 Most optima are planted: the data are made so that a chosen subgradient is zero at a chosen point.
 """
 
 import time
 from collections.abc import Iterator
-from pathlib import Path
 from statistics import geometric_mean
 from typing import Any, NamedTuple
 
@@ -13,14 +12,12 @@ from common import table
 
 import numpy as np
 import scipy.optimize
-from matplotlib.figure import Figure
 from scipy import sparse
 from skimage.data import coins
 
 import nsbfgs
 from nsbfgs.problems import Problem
 
-PICTURE = Path(__file__).parents[1] / "docs" / "images" / "large.png"
 SCIPY_CALLS = 3000
 
 
@@ -152,11 +149,10 @@ def trace(problem: Problem, minimize: Any, **arguments: Any) -> Trace:
 
 
 def main() -> None:
-    figure, sooner = Figure(figsize=(9.6, 5.4), layout="constrained"), []
-    panels = figure.subplots(2, 3, sharex=True, sharey=True).ravel()
+    sooner = []
     tight = {"method": "L-BFGS-B", "options": {"ftol": 0, "gtol": 0, "maxfun": SCIPY_CALLS}}
 
-    def row(problem: Problem, panel: Any) -> list[object]:
+    def row(problem: Problem) -> list[object]:
         ours, theirs = (
             trace(problem, nsbfgs.minimize),
             trace(problem, scipy.optimize.minimize, **tight),
@@ -165,27 +161,13 @@ def main() -> None:
         sooner.append(
             np.divide(*(each.seconds[np.argmax(each.gaps <= goal)] for each in (theirs, ours)))
         )
-        for each, label, colour in (
-            (theirs, "SciPy's L-BFGS-B, tolerances 0", "#D55E00"),
-            (ours, "nsbfgs", "#0072B2"),
-        ):
-            calls = np.arange(1, each.gaps.size + 1)
-            panel.loglog(calls, each.gaps, "-o", markevery=[-1], color=colour, label=label)
-        panel.set_title(f"{problem.name}, n = {problem.n}", fontsize=10)
-        panel.grid(alpha=0.3)
         gaps = theirs.gaps[-1], ours.gaps[:SCIPY_CALLS][-1], ours.gaps[-1]
         ending = ours.result.nfev, ours.result.reason, f"{sooner[-1]:.0f}"
         return [problem.name, problem.n, *(f"{gap:.0e}" for gap in gaps), *ending]
 
     header = "problem", "n", "SciPy", "auto", "auto at its end", "calls", "reason", "times sooner"
-    table(
-        f"The gap after {SCIPY_CALLS} calls, and at the end", header, map(row, problems(), panels)
-    )
+    table(f"The gap after {SCIPY_CALLS} calls, and at the end", header, map(row, problems()))
     print(f"\nTimes sooner to SciPy's gap: geometric mean {geometric_mean(sooner):.0f}.")
-    figure.supxlabel("calls of the objective", fontsize=10)
-    figure.supylabel("gap (f − f*) / (1 + |f*|)", fontsize=10)
-    panels[0].legend(loc="lower left", fontsize=8)
-    figure.savefig(PICTURE, dpi=90)
 
 
 if __name__ == "__main__":
