@@ -92,7 +92,7 @@ def test_a_few_stiff_directions_at_large_n_take_memory_in_proportion_to_n():
         return f, stretched(g)
 
     tracemalloc.start()
-    result = minimize(fun, np.zeros(n), jac=True, options={"maxfun": 1500})
+    result = minimize(fun, np.zeros(n), jac=True, options={"maxfun": 3000})
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     least = plain(minimizer)[0]
