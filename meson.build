@@ -67,6 +67,10 @@ fortran_args = fortran.get_supported_arguments(
   '-frecursive', '-fno-semantic-interposition',
   '-Wall', '-Wextra', '-Wimplicit-interface', '-Wno-maybe-uninitialized',
 )
+# Single pairs are those that outgrow the cache, so their loops fetch ahead.
+prefetch = fortran.get_supported_arguments(
+  '-fprefetch-loop-arrays', '--param=prefetch-latency=600', '--param=simultaneous-prefetches=100',
+)
 if get_option('checked')
   fortran_args += ['-O1', '-fcheck=all,no-recursion', '-finit-real=nan', '-finit-derived', '-Werror']
 endif
@@ -94,7 +98,7 @@ foreach stem, extension : extensions
     python.extension_module(
       name, shared_sources, extension[2], wrapper,
       c_args: ['-I' + numpy_paths[0], '-I' + numpy_paths[1]],
-      fortran_args: fortran_args + instructions,
+      fortran_args: fortran_args + instructions + (stem == '_single_pairs' ? prefetch : []),
       link_with: f2py_runtime,
       link_language: 'fortran',
       dependencies: openmp,

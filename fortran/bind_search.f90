@@ -2,26 +2,25 @@
 module bind_search
   use, intrinsic :: iso_c_binding, only: c_int
   use tiling, only: wp, ip, byte
-  use kernels, only: copy_with_norm, inner_product
+  use kernels, only: euclidean_norm, inner_product
   use box, only: bounds, projected_sizes
   use search_path, only: path_sums, place_trial, measure_trial
   use apqp, only: shortest_in_hull
-  use momentum, only: step_rule, step_sums, take_step
+  use momentum, only: step_rule, step_sums, take_step, measure_drift
   implicit none (type, external)
   private
-  public :: copy_vector, dot_vectors, trial_point, measure_step, projected_norms, hull_weights
-  public :: momentum_step
+  public :: vector_norm, dot_vectors, trial_point, measure_step, projected_norms, hull_weights
+  public :: momentum_step, momentum_drift
 
 contains
 
-  subroutine copy_vector(n, source, threads, copy, norm) bind(c)
+  subroutine vector_norm(n, u, norm) bind(c)
     integer(ip), intent(in) :: n
-    real(wp), intent(in) :: source(n)
-    integer(c_int), intent(in) :: threads
-    real(wp), intent(out) :: copy(n), norm
+    real(wp), intent(in) :: u(n)
+    real(wp), intent(out) :: norm
 
-    call copy_with_norm(source, threads, copy, norm)
-  end subroutine copy_vector
+    norm = euclidean_norm(u)
+  end subroutine vector_norm
 
   subroutine dot_vectors(n, u, v, total) bind(c)
     integer(ip), intent(in) :: n
@@ -93,5 +92,15 @@ contains
     predicted = sums%predicted
     squares = sums%squares
   end subroutine momentum_step
+
+  subroutine momentum_drift(n, vectors, mean, last_mean, last_move, floor, rate, move, cosine) &
+      bind(c)
+    integer(ip), intent(in) :: n
+    real(wp), intent(inout) :: vectors(n, 5), last_move(n)
+    real(wp), intent(in) :: mean(n), last_mean(n), floor, rate
+    real(wp), intent(out) :: move(n), cosine
+
+    call measure_drift(mean, last_mean, floor, rate, vectors, last_move, move, cosine)
+  end subroutine momentum_drift
 
 end module bind_search

@@ -1,43 +1,19 @@
 !> The feasible set lower <= x <= upper.
 module box
-  use tiling, only: wp, ip, byte, span, tile_size, tile_span
+  use tiling, only: wp, ip, byte, span, tile_size, tile_span, window, entry_at
   implicit none (type, external)
   private
-  public :: bounds, window, lower_at, upper_at, side_at, breakpoint, projected_sizes
+  public :: bounds, side_at, breakpoint, projected_sizes
 
   !> The side of the box that a variable is on; 0 if it is between its bounds. See Box.sides.
   integer(byte), parameter, public :: at_lower = 1, at_upper = 2, fixed = 3
 
-  !> When all variables share their bounds (infinite ones too) the arrays hold one tile,
-  !> which stays in the cache. Otherwise they hold n entries.
+  !> When all variables share their bounds, infinite ones too, the arrays hold one tile.
   type :: bounds
     real(wp), pointer, contiguous :: lower(:) => null(), upper(:) => null()
   end type bounds
 
 contains
-
-  !> Where the bounds of a tile of variables are stored.
-  pure type(span) function window(limits, rows)
-    type(bounds), intent(in) :: limits
-    type(span), intent(in) :: rows
-
-    window%last = min(rows%last, size(limits%lower, kind=ip))
-    window%first = window%last - (rows%last - rows%first)
-  end function window
-
-  pure real(wp) function lower_at(limits, i)
-    type(bounds), intent(in) :: limits
-    integer(ip), intent(in) :: i
-
-    lower_at = limits%lower(min(i, size(limits%lower, kind=ip)))
-  end function lower_at
-
-  pure real(wp) function upper_at(limits, i)
-    type(bounds), intent(in) :: limits
-    integer(ip), intent(in) :: i
-
-    upper_at = limits%upper(min(i, size(limits%upper, kind=ip)))
-  end function upper_at
 
   !> The bound that variable i meets when it moves with this velocity.
   pure real(wp) function side_at(limits, i, velocity)
@@ -45,7 +21,7 @@ contains
     integer(ip), intent(in) :: i
     real(wp), intent(in) :: velocity
 
-    side_at = merge(upper_at(limits, i), lower_at(limits, i), velocity > 0)
+    side_at = merge(entry_at(limits%upper, i), entry_at(limits%lower, i), velocity > 0)
   end function side_at
 
   !> The time at which x + t velocity meets a bound; huge or infinite if it never does.
@@ -70,7 +46,7 @@ contains
     largest = 0
     do tile = 1, (size(x, kind=ip) + tile_size - 1) / tile_size
       rows = tile_span(size(x, kind=ip), tile)
-      stored = window(limits, rows)
+      stored = window(limits%lower, rows)
       associate (lower => limits%lower, upper => limits%upper, shift => stored%last - rows%last)
         !$omp simd reduction(+:squares) reduction(max:largest)
         do i = rows%first, rows%last

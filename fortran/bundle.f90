@@ -1,7 +1,7 @@
 !> What the limited memory bundle method adds to the compact form: the aggregation of three
 !> subgradients (Haarala, Miettinen and Makela, section 2.3), and the first trial step.
 module bundle
-  use tiling, only: wp, ip, span, tile_size, tile_span
+  use tiling, only: wp, ip, span, tile_size, tile_span, window
   use kernels, only: add_products, inner_product
   use limited_memory, only: compact_form, columns_in_use, y_part, s_part
   use middle_matrix, only: middle_factors, factor_reduced, solve_middle
@@ -34,7 +34,7 @@ contains
     real(wp) :: gram(3, 3), plain(tile_size, 3), weighted(tile_size, 3)
     real(wp) :: q(3, columns_in_use(form), 2), right(size(q, 2), 2), solution(size(q, 2), 2)
     type(middle_factors) :: factors
-    type(span) :: rows
+    type(span) :: rows, stored
     integer(ip) :: tile, length, i, j
 
     gram = 0
@@ -48,7 +48,8 @@ contains
       plain(:length, 1) = plain(:length, 3) * first(i:j)
       plain(:length, 2) = plain(:length, 3) * second(i:j)
       plain(:length, 3) = plain(:length, 3) * third(i:j)
-      weighted(:length, 3) = form%h(i:j) * (1 / form%theta)
+      stored = window(form%h, rows)
+      weighted(:length, 3) = form%h(stored%first:stored%last) * (1 / form%theta)
       weighted(:length, 1) = weighted(:length, 3) * plain(:length, 1)
       weighted(:length, 2) = weighted(:length, 3) * plain(:length, 2)
       weighted(:length, 3) = weighted(:length, 3) * plain(:length, 3)

@@ -6,7 +6,7 @@
 !>
 !>     t (descent - p'Mp) - (descent + p'Mc).
 module cauchy
-  use tiling, only: wp, ip
+  use tiling, only: wp, ip, entry_at
   use box, only: bounds, side_at
   use heap, only: min_heap, heapify, remove_first
   use limited_memory, only: compact_form, row_of_u, y_part, s_part
@@ -71,7 +71,7 @@ contains
       i = queue%variables(1)
       call remove_first(queue)
       path%state(i) = arriving
-      velocity = -form%h(i) * path%g(i) / form%theta
+      velocity = -entry_at(form%h, i) * path%g(i) / form%theta
       call row_of_u(form, i, row)
       c = c + (side_at(limits, i, velocity) - path%x(i)) * row
       p = p - velocity * row

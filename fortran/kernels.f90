@@ -1,10 +1,10 @@
 !> Vectorized loops over one tile of a few columns. All O(n m) work goes through these.
 module kernels
-  use tiling, only: wp, ip, span, tile_size, max_chunks, chunk_count, chunk_tiles
+  use tiling, only: wp, ip, tile_size
   use storage, only: pk
   implicit none (type, external)
   private
-  public :: inner_product, add_multiple, copy_with_norm
+  public :: inner_product, add_multiple, euclidean_norm
   public :: add_products, add_two_products, add_gram, add_combination
 
 contains
@@ -27,69 +27,42 @@ contains
     total = total + factor * u
   end subroutine add_multiple
 
-  !> A copy and its Euclidean norm, which is NaN or infinite if an entry is.
-  subroutine copy_with_norm(source, threads, copy, norm)
-    real(wp), contiguous, intent(in) :: source(:)
-    integer, intent(in) :: threads
-    real(wp), contiguous, intent(out) :: copy(:)
-    real(wp), intent(out) :: norm
-    real(wp) :: squares(max_chunks), largest
-    integer(ip) :: chunk, chunks
+  !> Free of overflow and underflow. It is NaN or infinite if an entry is.
+  pure real(wp) function euclidean_norm(u) result(norm)
+    real(wp), contiguous, intent(in) :: u(:)
+    real(wp) :: largest
 
-    chunks = chunk_count(size(source, kind=ip))
-    if (chunks == 1) then
-      call copy_chunk(source, 1_ip, copy, squares(1))
-    else
-      !$omp parallel do num_threads(threads)
-      do chunk = 1, chunks
-        call copy_chunk(source, chunk, copy, squares(chunk))
-      end do
-    end if
-    norm = sqrt(sum(squares(:chunks)))
+    norm = sqrt(inner_product(u, u))
     if (norm < 1e-140_wp .or. norm > huge(norm)) then  ! the squares left the range
-      largest = maxval(abs(source))
-      if (largest > 0) norm = largest * sqrt(sum((source / largest)**2))
+      largest = maxval(abs(u))
+      if (largest > 0) norm = largest * sqrt(sum((u / largest)**2))
     end if
-  end subroutine copy_with_norm
-
-  pure subroutine copy_chunk(source, chunk, copy, squares)
-    real(wp), contiguous, intent(in) :: source(:)
-    integer(ip), intent(in) :: chunk
-    real(wp), contiguous, intent(inout) :: copy(:)
-    real(wp), intent(out) :: squares
-    type(span) :: tiles
-    integer(ip) :: i
-
-    tiles = chunk_tiles(size(source, kind=ip), chunk)
-    squares = 0
-    do i = (tiles%first - 1) * tile_size + 1, min(tiles%last * tile_size, size(source, kind=ip))
-      copy(i) = source(i)
-      squares = squares + source(i)**2
-    end do
-  end subroutine copy_chunk
+  end function euclidean_norm
 
   !> sums += vectors' columns over the first `rows` rows, for three vectors.
-  !> Four columns at a time fill the registers with sums, and keep four streams of memory busy.
+  !> Four columns at a time fill the registers with sums. They lie `apart`, so that each of the four
+  !> streams of memory runs on into the next column, as the processor's prefetch expects.
   pure subroutine add_products(rows, vectors, columns, sums)
     integer(ip), intent(in) :: rows
     real(wp), intent(in) :: vectors(tile_size, 3)
     real(pk), contiguous, intent(in) :: columns(:, :)
     real(wp), contiguous, intent(inout) :: sums(:, :)
     real(wp) :: partial(3, 4)
-    integer(ip) :: count, i, j
+    integer(ip) :: count, apart, i, j
 
     count = size(columns, 2, ip)
-    do j = 1, count - 3, 4
+    apart = count / 4
+    do j = 1, apart
       partial = 0
       do i = 1, rows
         partial(:, 1) = partial(:, 1) + vectors(i, :) * columns(i, j)
-        partial(:, 2) = partial(:, 2) + vectors(i, :) * columns(i, j + 1)
-        partial(:, 3) = partial(:, 3) + vectors(i, :) * columns(i, j + 2)
-        partial(:, 4) = partial(:, 4) + vectors(i, :) * columns(i, j + 3)
+        partial(:, 2) = partial(:, 2) + vectors(i, :) * columns(i, j + apart)
+        partial(:, 3) = partial(:, 3) + vectors(i, :) * columns(i, j + 2 * apart)
+        partial(:, 4) = partial(:, 4) + vectors(i, :) * columns(i, j + 3 * apart)
       end do
-      sums(:, j:j + 3) = sums(:, j:j + 3) + partial
+      sums(:, j:4 * apart:apart) = sums(:, j:4 * apart:apart) + partial
     end do
-    do j = count / 4 * 4 + 1, count, 2
+    do j = 4 * apart + 1, count, 2
       partial = 0
       do i = 1, rows
         partial(:, 1) = partial(:, 1) + vectors(i, :) * columns(i, j)
@@ -107,21 +80,22 @@ contains
     real(pk), contiguous, intent(in) :: columns(:, :)
     real(wp), contiguous, intent(inout) :: sums(:, :)
     real(wp) :: partial(2, 5)
-    integer(ip) :: count, i, j
+    integer(ip) :: count, apart, i, j
 
     count = size(columns, 2, ip)
-    do j = 1, count - 4, 5
+    apart = count / 5
+    do j = 1, apart
       partial = 0
       do i = 1, rows
         partial(:, 1) = partial(:, 1) + vectors(i, :) * columns(i, j)
-        partial(:, 2) = partial(:, 2) + vectors(i, :) * columns(i, j + 1)
-        partial(:, 3) = partial(:, 3) + vectors(i, :) * columns(i, j + 2)
-        partial(:, 4) = partial(:, 4) + vectors(i, :) * columns(i, j + 3)
-        partial(:, 5) = partial(:, 5) + vectors(i, :) * columns(i, j + 4)
+        partial(:, 2) = partial(:, 2) + vectors(i, :) * columns(i, j + apart)
+        partial(:, 3) = partial(:, 3) + vectors(i, :) * columns(i, j + 2 * apart)
+        partial(:, 4) = partial(:, 4) + vectors(i, :) * columns(i, j + 3 * apart)
+        partial(:, 5) = partial(:, 5) + vectors(i, :) * columns(i, j + 4 * apart)
       end do
-      sums(:2, j:j + 4) = sums(:2, j:j + 4) + partial
+      sums(:2, j:5 * apart:apart) = sums(:2, j:5 * apart:apart) + partial
     end do
-    do j = count / 5 * 5 + 1, count
+    do j = 5 * apart + 1, count
       partial(:, 1) = 0
       do i = 1, rows
         partial(:, 1) = partial(:, 1) + vectors(i, :) * columns(i, j)

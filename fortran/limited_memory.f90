@@ -6,7 +6,7 @@
 !> into a free set F and an active set A, and the inner products that the subspace step needs
 !> over each are kept up to date. The type only points at arrays that the caller owns.
 module limited_memory
-  use tiling, only: wp, ip, byte, tile_size
+  use tiling, only: wp, ip, byte, tile_size, entry_at
   use storage, only: pk
   implicit none (type, external)
   private
@@ -24,7 +24,7 @@ module limited_memory
     integer(ip), pointer, contiguous :: order(:) => null()
     !> (row in tile, slot, part, tile), so that a pass reads memory in sequence.
     real(pk), pointer, contiguous :: pairs(:, :, :, :) => null()
-    !> The diagonal of inverse(W).
+    !> The diagonal of inverse(W), or one tile of it if it is constant.
     real(wp), pointer, contiguous :: h(:) => null()
     !> 1 for a variable in A, 0 for one in F.
     integer(byte), pointer, contiguous :: active(:) => null()
@@ -58,7 +58,7 @@ contains
     real(wp), contiguous, intent(out) :: row(:, :)
 
     call stored_row(form, i, row)
-    row(:, s_part) = row(:, s_part) * (form%theta / form%h(i))
+    row(:, s_part) = row(:, s_part) * (form%theta / entry_at(form%h, i))
   end subroutine row_of_u
 
   !> Move variable i to the other set: a change of rank one in the products over F and A.
@@ -73,7 +73,7 @@ contains
 
     form%active(i) = merge(1_byte, 0_byte, active)
     sense = merge(1, -1, active)
-    h = form%h(i)
+    h = entry_at(form%h, i)
     k = size(row, 1, ip)
     call stored_row(form, i, row)
     do j = 1, k

@@ -1,7 +1,7 @@
 !> The passes of a line search on the bent path P(x + t d). The caller evaluates f in between.
 module search_path
-  use tiling, only: wp, ip, span, max_chunks, tile_span, chunk_count, chunk_tiles
-  use box, only: bounds, window
+  use tiling, only: wp, ip, span, max_chunks, tile_span, chunk_count, chunk_tiles, window
+  use box, only: bounds
   implicit none (type, external)
   private
   public :: path_sums, place_trial, measure_trial
@@ -53,7 +53,7 @@ contains
     tiles = chunk_tiles(size(x, kind=ip), chunk)
     do tile = tiles%first, tiles%last
       rows = tile_span(size(x, kind=ip), tile)
-      stored = window(limits, rows)
+      stored = window(limits%lower, rows)
       associate (lower => limits%lower, upper => limits%upper, shift => stored%last - rows%last)
         !$omp simd reduction(max:change)
         do i = rows%first, rows%last
@@ -99,7 +99,7 @@ contains
     tiles = chunk_tiles(size(x, kind=ip), chunk)
     do tile = tiles%first, tiles%last
       rows = tile_span(size(x, kind=ip), tile)
-      stored = window(limits, rows)
+      stored = window(limits%lower, rows)
       associate (lower => limits%lower, upper => limits%upper, shift => stored%last - rows%last)
         do i = rows%first, rows%last
           s = trial(i) - x(i)

@@ -6,8 +6,10 @@
 !> so the step costs one small system and the second of an iteration's two passes over the pairs.
 module subspace
   use tiling, only: wp, ip, byte, span, tile_size, max_chunks, tile_span, chunk_count, chunk_tiles
+  use tiling, only: window, entry_at
+  use storage, only: pk
   use kernels, only: add_combination, inner_product
-  use box, only: bounds, lower_at, upper_at, side_at, breakpoint
+  use box, only: bounds, side_at, breakpoint
   use limited_memory, only: compact_form, row_of_u, set_active, y_part, s_part
   use middle_matrix, only: middle_factors, factor_reduced, solve_middle, solve_all_free
   use update_pass, only: gradient_path, leaving, resting, arriving
@@ -17,16 +19,18 @@ module subspace
 
 contains
 
-  !> The coefficients (a, b). For up to `rounds` times, variables that the step would push
-  !> out of the box from a bound are active too, and the system is solved again.
-  subroutine minimize_on_subspace(form, path, rounds, departures, right, solution, regular)
+  !> The coefficients (a, b). If it `activates`, variables that the step would push out of the box
+  !> from a bound are active too, and the system is solved again.
+  subroutine minimize_on_subspace(form, path, activates, departures, right, solution, regular)
     type(compact_form), intent(inout) :: form
     type(gradient_path), intent(inout) :: path
-    integer, intent(in) :: rounds
+    logical, intent(in) :: activates
     integer(ip), contiguous, intent(out) :: departures(:)
     real(wp), contiguous, intent(inout) :: right(:, :)
     real(wp), contiguous, intent(out) :: solution(:, :)
     logical, intent(out) :: regular
+    !> Further solves after the first. Later ones change few variables.
+    integer, parameter :: rounds = 3
     real(wp) :: row(size(right, 1), 2)
     integer(ip) :: count
     integer :: round
@@ -35,7 +39,7 @@ contains
     call adopt_active_set(form, path, row, departures, count, any_active)
     call solve_subspace(form, any_active, right, solution, regular)
     do round = 1, rounds
-      if (.not. regular) exit
+      if (.not. (activates .and. regular)) exit
       call activate_outbound(form, path, departures(:count), solution, row, right, changed)
       if (.not. changed) exit
       call solve_subspace(form, .true., right, solution, regular)
@@ -50,15 +54,17 @@ contains
     integer(ip), contiguous, intent(out) :: departures(:)
     integer(ip), intent(out) :: count
     logical, intent(out) :: any_active
-    integer(ip), parameter :: stretch = 64
+    integer(ip), parameter :: stretch = 128
     integer(ip) :: first, last, i
+    logical :: differ
 
     count = 0
     any_active = .false.
     do first = 1, form%n, stretch
       last = min(form%n, first + stretch - 1)
-      any_active = any_active .or. btest(iany(path%state(first:last)), 0)
-      if (iany(ieor(path%state(first:last), form%active(first:last))) == 0) cycle
+      call compare_sets(last - first + 1, path%state(first:last), form%active(first:last), &
+                        any_active, differ)
+      if (.not. differ) cycle
       do i = first, last
         if (path%state(i) == form%active(i)) cycle
         if (iand(path%state(i), 1_byte) /= form%active(i)) then
@@ -71,6 +77,16 @@ contains
       end do
     end do
   end subroutine adopt_active_set
+
+  pure subroutine compare_sets(length, state, active, any_active, differ)
+    integer(ip), intent(in) :: length
+    integer(byte), intent(in) :: state(length), active(length)
+    logical, intent(inout) :: any_active
+    logical, intent(out) :: differ
+
+    any_active = any_active .or. btest(iany(state), 0)
+    differ = iany(ieor(state, active)) /= 0
+  end subroutine compare_sets
 
   pure subroutine solve_subspace(form, any_active, right, solution, regular)
     type(compact_form), intent(in) :: form
@@ -109,7 +125,7 @@ contains
       call row_of_u(form, i, row)
       ! The step has the sign of this difference, and -g points inward.
       if (sign(1.0_wp, path%g(i)) * (sum(row * solution) - path%g(i)) <= 0) cycle
-      right = right + (form%h(i) * path%g(i) / form%theta) * row
+      right = right + (entry_at(form%h, i) * path%g(i) / form%theta) * row
       path%state(i) = resting
       call set_active(form, i, .true., row)
       changed = .true.
@@ -117,11 +133,13 @@ contains
   end subroutine activate_outbound
 
   !> The step d to the subspace minimizer, which may lie outside the box, and the slope g'd.
-  subroutine form_direction(form, limits, path, solution, threads, direction, slope)
+  !> With `as_point` it is given as P(x + d), and the slope is that of the way there.
+  subroutine form_direction(form, limits, path, solution, as_point, threads, direction, slope)
     type(compact_form), intent(in) :: form
     type(bounds), intent(in) :: limits
     type(gradient_path), intent(in) :: path
     real(wp), contiguous, intent(in) :: solution(:, :)
+    logical, intent(in) :: as_point
     integer, intent(in) :: threads
     real(wp), contiguous, intent(out) :: direction(:)
     real(wp), intent(out) :: slope
@@ -130,21 +148,23 @@ contains
 
     chunks = chunk_count(form%n)
     if (chunks == 1) then
-      call form_chunk(form, limits, path, solution, 1_ip, direction, slopes(1))
+      call form_chunk(form, limits, path, solution, as_point, 1_ip, direction, slopes(1))
     else
       !$omp parallel do num_threads(threads)
-      do chunk = 1, chunks
-        call form_chunk(form, limits, path, solution, chunk, direction, slopes(chunk))
+      do chunk = chunks, 1, -1
+        call form_chunk(form, limits, path, solution, as_point, chunk, direction, slopes(chunk))
       end do
     end if
     slope = sum(slopes(:chunks))
   end subroutine form_direction
 
-  pure subroutine form_chunk(form, limits, path, solution, chunk, direction, slope)
+  !> It runs backwards, since the first pass has left its last tiles in the cache.
+  pure subroutine form_chunk(form, limits, path, solution, as_point, chunk, direction, slope)
     type(compact_form), intent(in) :: form
     type(bounds), intent(in) :: limits
     type(gradient_path), intent(in) :: path
     real(wp), contiguous, intent(in) :: solution(:, :)
+    logical, intent(in) :: as_point
     integer(ip), intent(in) :: chunk
     real(wp), contiguous, intent(inout) :: direction(:)
     real(wp), intent(out) :: slope
@@ -152,34 +172,77 @@ contains
     real(wp), parameter :: overshoot = 1 + 4 * epsilon(1.0_wp)
     real(wp) :: d(tile_size)
     integer(byte) :: states
-    type(span) :: tiles, rows
+    type(span) :: tiles, rows, stored
     integer(ip) :: tile, first, last, length, i
 
     slope = 0
     tiles = chunk_tiles(form%n, chunk)
-    do tile = tiles%first, tiles%last
+    do tile = tiles%last, tiles%first, -1
       rows = tile_span(form%n, tile)
+      stored = window(form%h, rows)
       first = rows%first
       last = rows%last
       length = last - first + 1
-      d(:length) = -path%g(first:last)
-      call add_combination(form%pairs(:, :, y_part, tile), solution(:, y_part), d(:length))
-      d(:length) = d(:length) * form%h(first:last) * (1 / form%theta)
-      call add_combination(form%pairs(:, :, s_part, tile), solution(:, s_part), d(:length))
-      states = iany(path%state(first:last))
-      if (states /= 0) d(:length) = d(:length) * (1 - form%active(first:last))
+      call step_tile(length, form%pairs(:, :, :, tile), solution, path%g(first:last), &
+                     form%h(stored%first:stored%last), form%theta, d)
+      call hold_active(length, path%state(first:last), form%active(first:last), d, states)
       if (states == arriving) then
         do i = first, last
           if (path%state(i) /= arriving) cycle
           d(i - first + 1) = overshoot * (side_at(limits, i, -path%g(i)) - path%x(i))
         end do
       end if
-      do i = first, last
-        direction(i) = d(i - first + 1)
-        slope = slope + path%g(i) * direction(i)
-      end do
+      if (as_point) then
+        stored = window(limits%lower, rows)
+        call end_in_box(length, path%x(first:last), limits%lower(stored%first:stored%last), &
+                        limits%upper(stored%first:stored%last), d, direction(first:last))
+      else
+        direction(first:last) = d(:length)
+      end if
+      slope = slope + inner_product(path%g(first:last), d(:length))
     end do
   end subroutine form_chunk
+
+  ! The loops over a tile take plain arrays, since gfortran treats a pointer's stride as unknown.
+
+  pure subroutine step_tile(length, pairs, solution, g, h, theta, d)
+    integer(ip), intent(in) :: length
+    real(pk), contiguous, intent(in) :: pairs(:, :, :)
+    real(wp), contiguous, intent(in) :: solution(:, :)
+    real(wp), intent(in) :: g(length), h(length), theta
+    real(wp), intent(out) :: d(length)
+
+    d = -g
+    call add_combination(pairs(:, :, y_part), solution(:, y_part), d)
+    d = d * h * (1 / theta)
+    call add_combination(pairs(:, :, s_part), solution(:, s_part), d)
+  end subroutine step_tile
+
+  !> `states` is the union of the bits of `state`.
+  pure subroutine hold_active(length, state, active, d, states)
+    integer(ip), intent(in) :: length
+    integer(byte), intent(in) :: state(length), active(length)
+    real(wp), intent(inout) :: d(length)
+    integer(byte), intent(out) :: states
+
+    states = iany(state)
+    if (states /= 0) d = d * (1 - active)
+  end subroutine hold_active
+
+  !> point = P(x + d), and d becomes the way there.
+  pure subroutine end_in_box(length, x, lower, upper, d, point)
+    integer(ip), intent(in) :: length
+    real(wp), intent(in) :: x(length), lower(length), upper(length)
+    real(wp), intent(inout) :: d(length)
+    real(wp), intent(out) :: point(length)
+    integer(ip) :: i
+
+    !$omp simd
+    do i = 1, length
+      point(i) = min(max(x(i) + d(i), lower(i)), upper(i))
+      d(i) = point(i) - x(i) + 0 * d(i)  ! so that clipping hides no NaN
+    end do
+  end subroutine end_in_box
 
   !> Bring x + d into the box as Morales and Nocedal (2011) do: project it, or if that is not
   !> a descent, go from the Cauchy point towards it as far as the box allows.
@@ -203,7 +266,7 @@ contains
         if (form%active(i) /= 0) cycle
         start = cauchy_step(i)
         fraction = min(fraction, breakpoint(path%x(i) + start, direction(i) - start, &
-                                            lower_at(limits, i), upper_at(limits, i)))
+                                            entry_at(limits%lower, i), entry_at(limits%upper, i)))
       end do
       do i = 1, form%n
         if (form%active(i) /= 0) cycle
@@ -221,13 +284,14 @@ contains
       integer(ip), intent(in) :: j
       real(wp), intent(in) :: step
 
-      clipped = min(max(step, lower_at(limits, j) - path%x(j)), upper_at(limits, j) - path%x(j))
+      clipped = min(max(step, entry_at(limits%lower, j) - path%x(j)), &
+                    entry_at(limits%upper, j) - path%x(j))
     end function clipped
 
     pure real(wp) function cauchy_step(j)
       integer(ip), intent(in) :: j
 
-      cauchy_step = -cauchy_time * form%h(j) * path%g(j) / form%theta
+      cauchy_step = -cauchy_time * entry_at(form%h, j) * path%g(j) / form%theta
     end function cauchy_step
 
   end subroutine project_direction

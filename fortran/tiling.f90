@@ -8,6 +8,7 @@ module tiling
   implicit none (type, external)
   private
   public :: wp, ip, byte, tile_size, max_chunks, span, tile_span, chunk_count, chunk_tiles
+  public :: window, entry_at
 
   integer, parameter :: wp = c_double, ip = c_int64_t, byte = c_int8_t
   integer(ip), parameter :: tile_size = 512  ! TILE_SIZE in nsbfgs/_native.py
@@ -38,5 +39,23 @@ contains
     tiles = (n + tile_size - 1) / tile_size
     chunk_tiles = span((chunk - 1) * tiles / chunk_count(n) + 1, chunk * tiles / chunk_count(n))
   end function chunk_tiles
+
+  !> Where a tile's entries are stored. A vector whose entries are all equal may hold just one
+  !> tile, which stays in the cache.
+  pure type(span) function window(vector, rows)
+    real(wp), intent(in) :: vector(:)
+    type(span), intent(in) :: rows
+
+    window%last = min(rows%last, size(vector, kind=ip))
+    window%first = window%last - (rows%last - rows%first)
+  end function window
+
+  !> Entry i of such a vector.
+  pure real(wp) function entry_at(vector, i)
+    real(wp), intent(in) :: vector(:)
+    integer(ip), intent(in) :: i
+
+    entry_at = vector(min(i, size(vector, kind=ip)))
+  end function entry_at
 
 end module tiling

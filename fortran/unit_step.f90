@@ -1,68 +1,106 @@
 !> A whole iteration of L-BFGS-B in one call, for the usual case that the step t = 1 is plainly
-!> good. At small n the calls from Python would otherwise cost more than their work.
+!> good. It reads the pairs twice and no vector more often, and spares the calls from Python.
 module unit_step
   use, intrinsic :: iso_c_binding, only: c_int
   use tiling, only: wp, ip, byte
   use storage, only: pk
   use box, only: bounds
-  use search_path, only: path_sums, measure_trial, place_trial
-  use bind_memory, only: update_pairs, cauchy_point_pairs, subspace_step_pairs
+  use heap, only: min_heap
+  use limited_memory, only: compact_form, columns_in_use, s_part
+  use update_pass, only: gradient_path, step_taken, pair_sums, update_products
+  use cauchy, only: find_cauchy_point, first_segment
+  use subspace, only: minimize_on_subspace, form_direction
+  use bind_memory, only: form_over, next_slot
   implicit none (type, external)
   private
   public :: unit_step_pairs
 
+  !> What became of the trial. See LimitedMatrix.unit_step.
+  integer(c_int), parameter :: overflowed = 0, refused = 1, stuck = 2, taken = 3
   !> The Cauchy point is not sought if the first bound is this many gradient steps away.
   real(wp), parameter :: distant = 100
 
 contains
 
-  !> Judge the trial point, where f has changed by `rise`. If it meets the strong Wolfe conditions,
-  !> store its pair and give the next trial. Otherwise change nothing, and return theta = 0.
-  !> A slope that is not negative means that the pair or the model is of no use.
-  subroutine unit_step_pairs(n, m, rows, tiles, stored, ends, pairs, h, small, flags, order, &
-                             times, box, indices, direction, count, limit, x, g, trial, trial_g, &
-                             rise, c1, c2, theta, ratio, slope, next) bind(c)
-    integer(ip), intent(in) :: n, m, rows, tiles, stored, ends, count, limit
-    real(pk), intent(inout) :: pairs(rows, m, 2, tiles)
-    real(wp), intent(inout) :: h(n), small(m, 5 * m + 4), times(ends), direction(n)
-    integer(byte), intent(inout) :: flags(n, 2)
-    integer(ip), intent(inout) :: order(m), indices(ends)
-    real(wp), target, intent(in) :: box(stored, 2)
-    real(wp), intent(in) :: x(n), g(n), trial(n), trial_g(n), rise, c1, c2
-    real(wp), intent(out) :: theta, ratio, slope, next(n)
-    type(path_sums) :: sums
-    real(wp) :: arriving, descent, earliest, sy, ss, yy, yy_moved, time, change
-    integer(ip) :: kept
-    integer(c_int) :: bent
+  !> Store the pair of the trial, where f has changed by `rise`. The same pass shows whether it
+  !> meets the strong Wolfe conditions, which c2 = 0 waives. If so, give the next trial.
+  !> With `original`, theta and the active set are those of L-BFGS-B 3.0.
+  subroutine unit_step_pairs(n, m, rows, tiles, held, stored, ends, pairs, h, small, flags, order, &
+                             times, box, threads, indices, count, limit, x, g, trial, trial_g, &
+                             rise, c1, c2, original, status, theta, ratio, length, predicted, &
+                             curvature, next) bind(c)
+    integer(ip), intent(in) :: n, m, rows, tiles, held, stored, ends, count, limit
+    real(pk), target, intent(inout) :: pairs(rows, m, 2, tiles)
+    real(wp), target, intent(inout) :: h(held), small(m, 5 * m + 5), times(ends)
+    integer(byte), target, intent(inout) :: flags(n, 2)
+    integer(ip), target, intent(inout) :: order(m), indices(ends)
+    real(wp), target, intent(in) :: box(stored, 2), x(n), g(n), trial(n), trial_g(n)
+    real(wp), intent(in) :: rise, c1, c2
+    integer(c_int), intent(in) :: threads, original
+    integer(c_int), intent(out) :: status
+    real(wp), intent(out) :: theta, ratio, length, predicted, curvature
+    real(wp), target, intent(out) :: next(n)
+    type(compact_form) :: form
+    type(bounds) :: limits
+    type(gradient_path) :: path
+    type(pair_sums) :: pair
+    real(wp) :: factor, arriving, onward
+    integer(ip) :: kept, slot
 
-    theta = 0
-    ratio = 0
-    slope = 0
-    sums = measure_trial(x, g, trial, trial_g, direction, bounds(box(:, 1), box(:, 2)), 1)
-    arriving = sums%predicted + sums%curvature
-    if (.not. (rise < c1 * sums%predicted .and. sums%predicted < rise .and. rise < arriving)) return
-    if (.not. (sums%slope >= c2 * sums%predicted .and. arriving <= -c2 * sums%predicted)) return
+    call next_slot(count, limit, rise, order, small(:, 5 * m + 5), kept)
+    slot = order(kept)
+    factor = small(slot, 5 * m + 5)
+    form = form_over(pairs, h, small, flags(:, 1), order(:kept), 1.0_wp, 0)
+    limits = bounds(box(:, 1), box(:, 2))
+    path = gradient_path(trial, trial_g, times, flags(:, 2), small(:, 5 * m + 1:5 * m + 2))
+    call update_products(form, limits, step_taken(slot, factor, ends > 0, x, g, trial, trial_g), &
+                         threads, path, pair)
+    theta = merge(pair%yy, pair%yy_moved, original /= 0) / form%sy(slot, slot)
+    ratio = sqrt(pair%yy / form%ss(slot, slot))
+    length = sqrt(pair%squares) / factor
+    predicted = pair%predicted / factor
+    curvature = (form%sy(slot, slot) / factor) / factor
+    arriving = predicted + curvature
+    ! A variable that has come to rest on its bound no longer moves along the path.
+    onward = merge(arriving, path%products(slot, s_part) / factor, original /= 0)
 
-    call update_pairs(n, m, rows, tiles, stored, ends, pairs, h, small, flags, order, times, box, &
-                      1, count, limit, 1.0_wp, merge(1, 0, ends > 0), x, g, trial, trial_g, &
-                      trial, trial_g, descent, earliest, sy, ss, yy, yy_moved)
-    theta = 1
-    if (.not. (min(sy, ss, yy_moved) > 0 .and. max(sy, ss, yy) <= huge(sy))) return
-    theta = yy_moved / sy
-    ratio = sqrt(yy / ss)
-    kept = min(count + 1, limit)
-    time = 0
-    bent = merge(1, 0, earliest < distant / theta)
-    if (bent /= 0) then
-      call cauchy_point_pairs(n, m, rows, tiles, stored, pairs, h, small, flags, order, times, &
-                              box, kept, indices, direction, trial, trial_g, descent, earliest, &
-                              theta, 0, time)
+    status = overflowed
+    if (.not. pair%yy + form%ss(slot, slot) <= huge(theta)) return
+    status = refused
+    if (c2 > 0) then
+      if (.not. (rise < c1 * predicted .and. predicted < rise .and. rise < arriving)) return
+      if (.not. (onward >= c2 * predicted .and. arriving <= -c2 * predicted)) return
     end if
-    call subspace_step_pairs(n, m, rows, tiles, stored, ends, pairs, h, small, flags, order, box, &
-                             1, kept, indices, trial, trial_g, theta, bent, time, 0, 0, direction, &
-                             slope)
-    call place_trial(trial, direction, 1.0_wp, bounds(box(:, 1), box(:, 2)), 1, next, change)
-    if (.not. (change > 0 .and. change <= huge(change))) slope = 0
+    if (.not. (theta > 0 .and. max(theta, ratio) <= huge(theta))) return
+    form%theta = theta
+    status = merge(taken, stuck, finds_next(form, limits, path, original /= 0, threads, indices, &
+                                            next))
   end subroutine unit_step_pairs
+
+  !> The end of the next step. It is of no use unless the way there descends.
+  logical function finds_next(form, limits, path, original, threads, indices, next)
+    type(compact_form), intent(inout) :: form
+    type(bounds), intent(in) :: limits
+    type(gradient_path), intent(inout) :: path
+    logical, intent(in) :: original
+    integer, intent(in) :: threads
+    integer(ip), target, contiguous, intent(inout) :: indices(:)
+    real(wp), target, contiguous, intent(out) :: next(:)
+    real(wp) :: right(columns_in_use(form), 2), solution(size(right, 1), 2), time, slope
+    type(min_heap) :: queue
+
+    finds_next = .true.
+    if (path%earliest < merge(huge(time), distant / form%theta, original)) then
+      queue = min_heap(0, next, indices)
+      call find_cauchy_point(form, limits, path, queue, time, right, finds_next)
+    else
+      call first_segment(form, path, right)
+    end if
+    if (.not. finds_next) return
+    call minimize_on_subspace(form, path, .not. original, indices, right, solution, finds_next)
+    if (.not. finds_next) return
+    call form_direction(form, limits, path, solution, .true., threads, next, slope)
+    finds_next = slope < 0 .and. slope >= -huge(slope)
+  end function finds_next
 
 end module unit_step

@@ -1,14 +1,14 @@
 !> The first of an iteration's two passes over the pairs. It stores the new pair, forms every
 !> inner product that the direction will need, and notes how each variable stands to the box.
 module update_pass
-  use tiling, only: wp, ip, byte, span, tile_size, tile_span, chunk_count, chunk_tiles
+  use tiling, only: wp, ip, byte, span, tile_size, tile_span, chunk_count, chunk_tiles, window
   use storage, only: pk
   use kernels, only: add_products, add_two_products
-  use box, only: bounds, window, breakpoint
+  use box, only: bounds, breakpoint
   use limited_memory, only: compact_form, columns_in_use, y_part, s_part
   implicit none (type, external)
   private
-  public :: gradient_path, step_taken, update_products
+  public :: gradient_path, step_taken, pair_sums, update_products
 
   !> How a variable stands. The last two are in the active set.
   integer(byte), parameter, public :: inside = 0    ! strictly between its bounds
@@ -36,9 +36,15 @@ module update_pass
     real(wp), pointer, contiguous :: new_x(:) => null(), new_g(:) => null()
   end type step_taken
 
-  type :: chunk_sums
-    real(wp) :: descent = 0, earliest = huge(1.0_wp), yy_whole = 0, yy_moved = 0
-    real(wp) :: sy = 0, ss = 0
+  !> What the pass learns of the new pair, besides its products with the columns.
+  type :: pair_sums
+    real(wp) :: yy = 0, yy_moved = 0  ! y'hy over all variables, and over those that moved
+    real(wp) :: predicted = 0         ! old_g's
+    real(wp) :: squares = 0           ! s's
+  end type pair_sums
+
+  type, extends(pair_sums) :: chunk_sums
+    real(wp) :: descent = 0, earliest = huge(1.0_wp), sy = 0, ss = 0
   end type chunk_sums
 
   ! The products of a stored column with the gradient, the new y over F, the new s, and s over A.
@@ -46,14 +52,13 @@ module update_pass
 
 contains
 
-  !> `sizes` returns y' h y for the new pair: over all variables, and over those that moved.
-  subroutine update_products(form, limits, step, threads, path, sizes)
+  subroutine update_products(form, limits, step, threads, path, pair)
     type(compact_form), intent(inout) :: form
     type(bounds), intent(in) :: limits
     type(step_taken), intent(in) :: step
     integer, intent(in) :: threads
     type(gradient_path), intent(inout) :: path
-    real(wp), intent(out) :: sizes(2)
+    type(pair_sums), intent(out) :: pair
     type(chunk_sums) :: parts(chunk_count(form%n))
     real(wp) :: sums(3, columns_in_use(form), 2, size(parts))
     real(wp) :: active_sums(size(sums, 2), 2, size(parts))
@@ -77,7 +82,7 @@ contains
     path%products(:k, :) = sums(with_g, :, :, 1)
     path%descent = sum(parts%descent)
     path%earliest = minval(parts%earliest)
-    sizes = [sum(parts%yy_whole), sum(parts%yy_moved)]
+    pair = pair_sums(sum(parts%yy), sum(parts%yy_moved), sum(parts%predicted), sum(parts%squares))
     if (step%slot == 0) return
     if (.not. step%with_older) sums(with_s, step%slot, :, 1) = [sum(parts%sy), sum(parts%ss)]
     call record_pair(form, step%slot, sums(:, :, :, 1), active_sums(:, :, 1))
@@ -92,7 +97,7 @@ contains
     type(chunk_sums), intent(out) :: part
     real(wp), contiguous, intent(out) :: sums(:, :, :), active_sums(:, :)
     real(wp) :: vectors(tile_size, 3, 2)
-    type(span) :: tiles, rows, stored
+    type(span) :: tiles, rows, stored, of_h
     integer(ip) :: tile, length, k, i, j
     logical :: active_moved
 
@@ -102,13 +107,15 @@ contains
     tiles = chunk_tiles(form%n, chunk)
     do tile = tiles%first, tiles%last
       rows = tile_span(form%n, tile)
-      stored = window(limits, rows)
+      stored = window(limits%lower, rows)
+      of_h = window(form%h, rows)
       i = rows%first
       j = rows%last
       length = j - i + 1
       if (step%slot > 0 .and. .not. step%with_older) then
         call store_free_pair(length, step%factor, step%old_x(i:j), step%new_x(i:j), &
-                             step%old_g(i:j), step%new_g(i:j), path%g(i:j), form%h(i:j), &
+                             step%old_g(i:j), step%new_g(i:j), path%g(i:j), &
+                             form%h(of_h%first:of_h%last), &
                              form%pairs(:, step%slot, s_part, tile), &
                              form%pairs(:, step%slot, y_part, tile), vectors, part)
         do j = y_part, s_part
@@ -117,9 +124,9 @@ contains
         cycle
       end if
       if (size(path%times) == 0) then
-        call free_path(length, path%g(i:j), form%h(i:j), vectors, part)
+        call free_path(length, path%g(i:j), form%h(of_h%first:of_h%last), vectors, part)
       else
-        call find_breakpoints(length, path%x(i:j), path%g(i:j), form%h(i:j), &
+        call find_breakpoints(length, path%x(i:j), path%g(i:j), form%h(of_h%first:of_h%last), &
                               limits%lower(stored%first:stored%last), &
                               limits%upper(stored%first:stored%last), &
                               path%times(i:j), path%state(i:j), vectors, part)
@@ -128,10 +135,10 @@ contains
         call take_differences(length, step%factor, step%old_x(i:j), step%new_x(i:j), &
                               step%old_g(i:j), step%new_g(i:j), &
                               form%pairs(:, step%slot, s_part, tile), &
-                              form%pairs(:, step%slot, y_part, tile))
+                              form%pairs(:, step%slot, y_part, tile), part)
         call weigh_pair(length, form%pairs(:, step%slot, s_part, tile), &
-                        form%pairs(:, step%slot, y_part, tile), form%h(i:j), form%active(i:j), &
-                        vectors, part, active_moved)
+                        form%pairs(:, step%slot, y_part, tile), form%h(of_h%first:of_h%last), &
+                        form%active(i:j), vectors, part, active_moved)
       else
         vectors(:length, with_y:with_s, :) = 0
         active_moved = .false.
@@ -154,14 +161,15 @@ contains
     real(pk), intent(out) :: s(length), y(length)
     real(wp), intent(inout) :: vectors(tile_size, 3, 2)
     type(chunk_sums), intent(inout) :: part
-    real(wp) :: move, change, square, whole, moved, sy, ss
+    real(wp) :: move, change, square, whole, moved, sy, ss, predicted, squares
     integer(ip) :: i
 
     whole = 0
     moved = 0
     sy = 0
     ss = 0
-    !$omp simd reduction(+:whole, moved, sy, ss)
+    predicted = 0
+    squares = 0
     do i = 1, length
       s(i) = real(factor * (new_x(i) - old_x(i)), pk)
       y(i) = real(factor * (new_g(i) - old_g(i)), pk)
@@ -176,11 +184,15 @@ contains
       moved = moved + merge(square, 0.0_wp, abs(move) > 0)
       sy = sy + move * change
       ss = ss + move * (move / h(i))
+      predicted = predicted + old_g(i) * move
+      squares = squares + move * move
     end do
-    part%yy_whole = part%yy_whole + whole
+    part%yy = part%yy + whole
     part%yy_moved = part%yy_moved + moved
     part%sy = part%sy + sy
     part%ss = part%ss + ss
+    part%predicted = part%predicted + predicted
+    part%squares = part%squares + squares
   end subroutine store_free_pair
 
   pure subroutine free_path(length, g, h, vectors, part)
@@ -229,16 +241,25 @@ contains
     part%earliest = earliest
   end subroutine find_breakpoints
 
-  pure subroutine take_differences(length, factor, old_x, new_x, old_g, new_g, s, y)
+  pure subroutine take_differences(length, factor, old_x, new_x, old_g, new_g, s, y, part)
     integer(ip), intent(in) :: length
     real(wp), intent(in) :: factor, old_x(length), new_x(length), old_g(length), new_g(length)
     real(pk), intent(out) :: s(length), y(length)
+    type(chunk_sums), intent(inout) :: part
+    real(wp) :: move, predicted, squares
     integer(ip) :: i
 
+    predicted = 0
+    squares = 0
     do i = 1, length
-      s(i) = real(factor * (new_x(i) - old_x(i)), pk)
+      move = factor * (new_x(i) - old_x(i))
+      s(i) = real(move, pk)
       y(i) = real(factor * (new_g(i) - old_g(i)), pk)
+      predicted = predicted + old_g(i) * move
+      squares = squares + move * move
     end do
+    part%predicted = part%predicted + predicted
+    part%squares = part%squares + squares
   end subroutine take_differences
 
   pure subroutine weigh_pair(length, s, y, h, active, vectors, part, active_moved)
@@ -266,7 +287,7 @@ contains
       moved = moved + merge(square, 0.0_wp, abs(vectors(i, with_s, y_part)) > 0)
       travel = travel + in_a(i) * abs(s(i))
     end do
-    part%yy_whole = part%yy_whole + whole
+    part%yy = part%yy + whole
     part%yy_moved = part%yy_moved + moved
     active_moved = travel > 0
   end subroutine weigh_pair

@@ -19,7 +19,7 @@ def update(
     threads: int,
     count: int,
     limit: int,
-    factor: float,
+    curvature: float,
     with_older: bool,
     old_x: _Reals,
     old_g: _Reals,
@@ -88,8 +88,8 @@ def unit_step(
     order: _Indices,
     times: _Reals,
     box: _Reals,
+    threads: int,
     indices: _Indices,
-    direction: _Reals,
     count: int,
     limit: int,
     x: _Reals,
@@ -99,7 +99,8 @@ def unit_step(
     rise: float,
     c1: float,
     c2: float,
-) -> tuple[float, float, float, _Reals]: ...
+    original: bool,
+) -> tuple[int, float, float, float, float, float, _Reals]: ...
 def aggregate(
     pairs: NDArray[Any],
     h: _Reals,

@@ -47,7 +47,8 @@ class Box:
             raise ValueError(f"{method} takes no bounds; use 'bfgs' or 'l-bfgs-b-ns'")
 
     def project(self, x: Vector) -> Vector:
-        return np.minimum(np.maximum(x, self.lower), self.upper)
+        inside = np.maximum(x, self.lower)
+        return np.minimum(inside, self.upper, out=inside)
 
     def moved(self, x: Vector, step: Vector) -> Vector:
         """x + step in the box. x + (bound - x) alone may round to just short of the bound."""

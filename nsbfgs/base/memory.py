@@ -7,6 +7,8 @@ import os
 from pathlib import Path
 
 _CGROUPS = Path("/sys/fs/cgroup")
+#: From this n, each vector counts, and a run keeps few that it can do without.
+VAST = 200_000
 
 
 class NotEnoughMemoryError(ValueError, MemoryError):

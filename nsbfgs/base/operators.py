@@ -83,11 +83,11 @@ class LimitedInverse(InverseHessian):
 
     @property
     def rho(self) -> Vector:
-        return 1 / np.einsum("ij,ij->i", self.sk, self.yk)
+        return 1 / np.einsum("ij,ij->i", self.sk, self.yk, dtype=float)
 
     def _apply(self, columns: Matrix) -> Matrix:
         """The two-loop recursion."""
-        pairs = [(s, y, s @ y) for s, y in zip(self.sk, self.yk, strict=True)]
+        pairs = [(s, y, s.astype(float) @ y) for s, y in zip(self.sk, self.yk, strict=True)]
         removed = []
         for s, y, curvature in reversed(pairs):
             removed.append(s @ columns / curvature)

@@ -91,11 +91,6 @@ def x_of(request: Request) -> Vector:
     return request if isinstance(request, np.ndarray) else request.x
 
 
-#: Unlike the BLAS, this gives the same bits however many threads the process has.
-dot = core.dot_vectors
-
-
-def norm(vector: Vector) -> float:
-    """The Euclidean norm, free of overflow and underflow."""
-    square = dot(vector, vector)
-    return math.sqrt(square) if 1e-280 < square < math.inf else core.copy_vector(vector, 1)[1]
+#: Unlike the BLAS, these give the same bits however many threads the process has. The Euclidean
+#: norm is free of overflow and underflow.
+dot, norm = core.dot_vectors, core.vector_norm

@@ -95,12 +95,8 @@ class Descent(ABC):
         self, point: Point, length: float, kink: float | None = 0.5, decrease: float | None = None
     ) -> Ending | None:
         """Count an iteration. `length`, `kink` and `decrease` are as in `Step`."""
-        last_f, self.point = self.point.f, point
-        self.steps += 1
-        if kink is not None:
-            self._doubtful |= kink > 0.5
-            self.kinkiness += (min(kink, 0.5) - self.kinkiness) / _KINK_MEMORY
-        self.search.accept(point, self.model)
+        last_f = self.point.f
+        self._count_step(point, kink)
         if decrease is None and self.rule.one_step and max(kink or 0, self.kinkiness) < SMOOTH:
             decrease = last_f - point.f
         is_small = decrease is not None and self._is_small(decrease)
@@ -110,6 +106,14 @@ class Descent(ABC):
         if self._has_converged(last_f, decrease):
             return Ending.CONVERGED
         return self._judge_window() if self.window.steps_left(self.steps) <= 0 else None
+
+    def _count_step(self, point: Point, kink: float | None) -> None:
+        self.point = point
+        self.steps += 1
+        if kink is not None:
+            self._doubtful |= kink > 0.5
+            self.kinkiness += (min(kink, 0.5) - self.kinkiness) / _KINK_MEMORY
+        self.search.accept(point, self.model)
 
     @property
     def is_smooth(self) -> bool:

@@ -8,6 +8,7 @@ import numpy as np
 
 from nsbfgs._native import core
 from nsbfgs.base.box import Box
+from nsbfgs.base.memory import VAST
 from nsbfgs.base.point import EPSILON, Point, Vector, dot, norm
 from nsbfgs.base.result import Certificate
 from nsbfgs.base.state import stored
@@ -27,6 +28,8 @@ _AGREEMENT = 1e-8
 _MOST_GRADIENTS, _MOST_NUMBERS = 100, 200_000
 #: A probe is rare, and so may hold more.
 _MOST_PROBED = 1_000_000
+#: However large n is, this many are kept. Two can still straddle a kink.
+_FEWEST, _FEWEST_IF_VAST = 4, 2
 
 
 def shortest_in_hull(gradients: Sequence[Vector], x: Vector, box: Box) -> tuple[Vector, Vector]:
@@ -48,7 +51,8 @@ class HullTest:
         """Without `points`, it serves a probe."""
         n, numbers = search.box.size, _MOST_NUMBERS if points else _MOST_PROBED
         self.search, self.rule = search, rule
-        self.capacity = rule.ngrad or min(_MOST_GRADIENTS, 2 * n, n + 10, max(4, numbers // n))
+        affordable = max(_FEWEST if n < VAST else _FEWEST_IF_VAST, numbers // n)
+        self.capacity = rule.ngrad or min(_MOST_GRADIENTS, 2 * n, n + 10, affordable)
         self.points: deque[Point] = deque(points, maxlen=self.capacity)
         self._largest_radius = LARGEST_RADIUS if rule.radius is None else rule.radius
         self._tests_alone = bool(rule.gtol) and not rule.absolute_gtol
@@ -88,7 +92,8 @@ class HullTest:
     def test_alone(self, point: Point) -> bool:
         slope = core.projected_norms(point.x, point.g, self.search.box.packed)[0]
         ceiling = LARGEST_GTOL if self.rule.gtol is None else self.rule.gtol
-        return slope <= ceiling and self.test(point, [point])[0]
+        may_pass = slope <= ceiling and (slope <= self.gtol(point) or self.search.best is not point)
+        return may_pass and self.test(point, [point])[0]
 
     def test(
         self, point: Point, candidates: Sequence[Point], probing: bool = False

@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from math import inf
-from typing import NamedTuple
 
 #: An interval that has not shrunk to this fraction in two trials is bisected.
 _SHRINKAGE = 0.66
@@ -11,7 +11,8 @@ _SHRINKAGE = 0.66
 _LEAST_EXTRAPOLATION, _MOST_EXTRAPOLATION = 1.1, 4.0
 
 
-class Sample(NamedTuple):
+@dataclass(slots=True)
+class Sample:
     """The change of f at the step t, and the derivative there."""
 
     t: float
@@ -34,8 +35,8 @@ class Interval:
         self._widths = inf, inf
 
     def is_open(self, t: float) -> bool:
-        ends = sorted((self.low.t, self.far.t if self.bracketed else inf))
-        return ends[0] < t < ends[1]
+        low, far = self.low.t, self.far.t if self.bracketed else inf
+        return low < t < far or far < t < low
 
     def following(self, trial: Sample) -> float:
         low = self.low
@@ -45,15 +46,18 @@ class Interval:
             divisor = min(max(2.0, self._first / trial.t / 256), 2.0**24)
             return (low.t + trial.t) / 2 if low.t else trial.t / divisor
         # A lower point that fails Armijo's test is judged by f less the Armijo line.
-        tilt = self._armijo_slope if self._armijo_slope * trial.t < trial.f <= low.f else 0.0
+        at_low, at_trial, at_far = low, trial, self.far
+        if self._armijo_slope * trial.t < trial.f <= low.f:
+            tilt = self._armijo_slope
+            at_low, at_trial, at_far = low.tilted(tilt), trial.tilted(tilt), at_far.tilted(tilt)
         try:
-            t = self._interpolate(low.tilted(tilt), trial.tilted(tilt), self.far.tilted(tilt))
+            t = self._interpolate(at_low, at_trial, at_far)
         except (ZeroDivisionError, OverflowError):
             t = math.nan
-        if trial.tilted(tilt).f > low.tilted(tilt).f:
+        if at_trial.f > at_low.f:
             self.far, self.bracketed = trial, True
         else:
-            if (trial.slope - tilt) * math.copysign(1, low.slope - tilt) < 0:
+            if at_trial.slope * math.copysign(1, at_low.slope) < 0:
                 self.far, self.bracketed = low, True
             self.low = trial
         if not self.bracketed:

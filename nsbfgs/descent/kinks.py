@@ -2,7 +2,7 @@
 
 import math
 
-from nsbfgs.base.point import Point, Steps, dot, norm
+from nsbfgs.base.point import Point, Steps, Vector, dot, norm
 from nsbfgs.base.state import stored
 from nsbfgs.descent.noise import measure_noise
 from nsbfgs.engine.search import Search
@@ -34,12 +34,12 @@ def find_kink(
         middle = yield search.box.project(one.x / 2 + other.x / 2)
         if middle.f == math.inf:
             return False
-        first, second = scale * (middle.g - one.g), scale * (other.g - middle.g)
-        if norm(first - second) / 2 <= _SMOOTH_DEVIATION * norm(first + second):
+        half = _rougher_half(one, middle, other, scale)
+        if half is None:
             return False
-        one, other = (one, middle) if norm(first) > norm(second) else (middle, other)
-        s = other.x - one.x
-        explained &= slopes_explain(other.f - one.f, dot(one.g, s), dot(other.g, s))
+        one, other = half
+        leaving, arriving = dot(one.g, other.x - one.x), dot(other.g, other.x - one.x)
+        explained &= slopes_explain(other.f - one.f, leaving, arriving)
     if not explained:
         yield from measure_noise(search)
         if effect <= _OVER_NOISE * landscape.noise_at(one.f):
@@ -47,6 +47,16 @@ def find_kink(
     slope = max(norm(scale * one.g), norm(scale * other.g))
     landscape.note_kink(is_crowded=norm(scale * (other.g - one.g)) < min(first_jump, slope) / 2)
     return True
+
+
+def _rougher_half(
+    one: Point, middle: Point, other: Point, scale: Vector | float
+) -> tuple[Point, Point] | None:
+    """None if g is about linear along the whole."""
+    first, second = scale * (middle.g - one.g), scale * (other.g - middle.g)
+    if norm(first - second) / 2 <= _SMOOTH_DEVIATION * norm(first + second):
+        return None
+    return (one, middle) if norm(first) > norm(second) else (middle, other)
 
 
 def slopes_explain(change: float, leaving: float, arriving: float, noise: float = 0.0) -> bool:

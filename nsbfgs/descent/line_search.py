@@ -83,9 +83,8 @@ def weak_wolfe(
         elif trial.f == math.inf:
             too_long = True
         else:
-            g = trial.g if trial.g.size else start.g
             gs, sy, length, slope = core.measure_step(
-                start.x, start.g, x, g, direction, box, threads
+                start.x, start.g, x, trial.g if trial.g.size else start.g, direction, box, threads
             )
             # A decrease below the rounding of f cannot be demanded, and no shorter step shows it.
             visible = abs(gs) > EPSILON * abs(start.f)
@@ -108,6 +107,7 @@ def weak_wolfe(
         if long - short <= EPSILON * short or 0 < (long - short) / t * change < resolution:
             break
         t = min(_next_trial(short, long, reach), longest)
+        del trial  # the next call may need its memory
     # Along a kink, rounding alone lets f creep down for ever.
     creeps = found and start.f - found.point.f <= _CREEP * EPSILON * abs(start.f)
     return None if creeps else found

@@ -40,10 +40,7 @@ def noise_along(
     coarser, zoom = math.inf, 1 / _ZOOM
     for _ in range(_MOST_TABLES):
         span = box.reflect(centre.x, _VALUES * spacing * direction) - centre.x
-        points = []  # not the centre, since a kink right beside it would look like noise
-        for k in range(1, _VALUES + 1):
-            points.append((yield request(box.project(centre.x + k / _VALUES * span))))
-        values = [point.f for point in points]
+        values, unexplained = yield from _table(centre.x, span, box, request)
         if max(values) == math.inf:
             spacing, direction = spacing / _ZOOM, -direction
             continue
@@ -53,8 +50,7 @@ def noise_along(
             continue
         differences = np.diff(values, _ORDER) / math.sqrt(math.comb(2 * _ORDER, _ORDER))
         level = math.hypot(*differences) / math.sqrt(len(differences))
-        if points[0].g.size:
-            level = min(level, max(map(_unexplained, points, points[1:])))
+        level = min(level, unexplained)
         if not rises.all() or zoom > 1:  # equal values show rounding, which needs no second table
             return level or (coarser if coarser < math.inf else 0.0)
         if level <= 10 * EPSILON * abs(centre.f):
@@ -63,6 +59,24 @@ def noise_along(
             return math.sqrt(level) * math.sqrt(coarser)
         spacing, coarser = spacing * zoom, level
     return 0.0
+
+
+def _table(
+    x: Vector, span: Vector, box: Box, request: Callable[[Vector], Vector | ValueOnly]
+) -> Steps[tuple[list[float], float]]:
+    """The values along the span, and the most of a change that their slopes do not explain.
+
+    x itself is left out, since a kink right beside it would look like noise.
+    """
+    values, unexplained, last = [], 0.0, None
+    for k in range(1, _VALUES + 1):
+        point = yield request(box.project(x + k / _VALUES * span))
+        if last is not None:
+            has_slopes = last.g.size and point.g.size
+            unexplained = max(unexplained, _unexplained(last, point) if has_slopes else math.inf)
+        values.append(point.f)
+        last = point
+    return values, unexplained
 
 
 def _unexplained(one: Point, other: Point) -> float:

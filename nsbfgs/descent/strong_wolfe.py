@@ -6,7 +6,7 @@ from enum import Enum, auto
 from math import inf
 
 from nsbfgs._native import core
-from nsbfgs.base.point import EPSILON, IfLower, Point, Steps, Vector
+from nsbfgs.base.point import EPSILON, IfLower, Point, Steps, Vector, norm
 from nsbfgs.descent.interval import Interval, Sample
 from nsbfgs.descent.kinks import slopes_explain
 from nsbfgs.descent.line_search import Step, Wolfe
@@ -62,18 +62,22 @@ class StrongWolfe:
         self._unexplained = 0
 
     def run(self, t: float = 1.0, first: Point | None = None) -> Steps[Step | Obstacle]:
-        """The `first` trial may be known already."""
+        """The `first` trial, at t = 1, may be known already."""
         search, start, slope, box = self._search, self._start, self._slope, self._search.box
         interval = None
         for _ in range(self._wolfe.maxls if slope < 0 else 0):
-            x, change = core.trial_point(start.x, self._direction, t, box.packed, box.threads)
+            if first is None:
+                x, change = core.trial_point(start.x, self._direction, t, box.packed, box.threads)
+            else:
+                change = norm(self._direction)
             self._strong_trials -= 1
             if change == 0 and interval is not None and interval.bracketed:
                 break
             if change == 0:
                 sample = Sample(t, t * slope, slope)
             elif change < inf:
-                trial, first = first or (yield self._request(x)), None
+                trial = first or (yield x if search.exact_gradient else self._request(x))
+                first = None
                 may_be_far = trial.f < start.f and (change > RUNAWAY or trial.f < -RUNAWAY)
                 if may_be_far and has_run_off(search, trial):
                     stop_if_unbounded(search, trial)
@@ -96,7 +100,8 @@ class StrongWolfe:
         return self._best_effort()
 
     def _request(self, x: Vector) -> Vector | IfLower:
-        needs_gradient = self._search.exact_gradient or (self._longest and self._strong_trials >= 0)
+        """When the gradient takes differences."""
+        needs_gradient = self._longest and self._strong_trials >= 0
         return x if needs_gradient else IfLower(x, self._start.f + self._noise)
 
     def _measure(self, trial: Point, t: float) -> Sample:

@@ -100,8 +100,7 @@ class Cuts:
             return
         if point.has_gradient and best.has_gradient:
             with np.errstate(all="ignore"):
-                s, terms = point.x - best.x, dot(abs(point.g) + abs(best.g), abs(best.x))
-            lost = _ROUNDINGS * self._landscape.precision * terms  # where f is a small difference
+                s, lost = point.x - best.x, self._lost(best.x, point, best)
             self.compare(best.f, point.f, dot(best.g, s) - lost, dot(point.g, s) + lost)
         if self.plane is not None and self._lies_above(self.plane, point):
             self.refute()
@@ -109,7 +108,7 @@ class Cuts:
     def compare(self, f: float, next_f: float, leaving: float, arriving: float = math.inf) -> None:
         """Along a step s, the change of a convex f lies between the values of g's at its ends."""
         excess = max(leaving - (next_f - f), (next_f - f) - arriving)
-        if excess > self.allowance(abs(f) + abs(next_f) + abs(self._witness.f), f):
+        if excess > 0 and excess > self.allowance(abs(f) + abs(next_f) + abs(self._witness.f), f):
             self.refute()
 
     def offer(self, plane: Plane, best: Point) -> None:
@@ -168,7 +167,14 @@ class Cuts:
         return dot(slope, np.where(slope == 0, 0, room))
 
     def _lies_above(self, plane: Plane, *points: Point) -> bool:
-        return any(
-            plane.at(each.x) - each.f > self.allowance(abs(each.f) + abs(plane.constant), each.f)
-            for each in points
-        )
+        for point in points:
+            terms = abs(point.f) + abs(plane.constant)
+            excess = plane.at(point.x) - point.f - self.allowance(terms, point.f)
+            if excess > 0 and excess > self._lost(point.x, point, self._witness):
+                return True
+        return False
+
+    def _lost(self, x: Vector, *points: Point) -> float:
+        """The rounding of g'x for these gradients, which shows where f is a small difference."""
+        terms = sum(dot(abs(each.g), abs(x)) for each in points if each.has_gradient)
+        return _ROUNDINGS * self._landscape.precision * terms

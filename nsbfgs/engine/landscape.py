@@ -134,7 +134,7 @@ class Landscape:
     def tolerance(self, f: float, relative: float = 0.0) -> float:
         """The decrease that is of no account: this fraction of the scale, and what chance gives."""
         chance = _DEVIATIONS * (self.noise_at(f) + self.blur)
-        return chance + relative * max(self.scale_of(f), 0.0)
+        return chance + relative * max(self.scale_of(f), 0.0) if relative else chance
 
     def least_jump(self, f: float, explained: float) -> float:
         """The rise from f that shows a jump, if the slopes explain this much."""

@@ -2,14 +2,21 @@
 
 import contextlib
 import os
+import sys
 import threading
+import weakref
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from nsbfgs.base.point import Vector
 from nsbfgs.base.result import Result
 from nsbfgs.engine.run import Run
+
+#: From this n, a copy of the gradient costs more than finding out whether it is needed.
+_LARGE = 4000
 
 
 @dataclass(frozen=True)
@@ -32,19 +39,8 @@ def drive(run: Run, fun: Callable[..., Any], args: Any, jac: Any, workers: Any) 
     args = as_tuple(args)
     run._drive()
     try:
-        if callable(jac):
-            while not run._done:
-                f = fun(run.ask(), *args)
-                run.tell(f, jac(run.ask(), *args) if run._wants_gradient else None)
-        elif jac is True:
-            while not run._done:
-                returned = fun(run.ask(), *args)
-                f, g = (
-                    returned
-                    if type(returned) is tuple and len(returned) == 2
-                    else split_pair(returned)
-                )
-                run.tell(f, g)
+        if jac is True or callable(jac):
+            _drive_by_gradients(run, fun, args, jac)
         else:
             _drive_by_values(run, WithArguments(fun, args), workers)
     except BaseException as error:
@@ -52,6 +48,23 @@ def drive(run: Run, fun: Callable[..., Any], args: Any, jac: Any, workers: Any) 
         attach(error, "result", run.result)
         raise
     return run.result
+
+
+def _drive_by_gradients(run: Run, fun: Callable[..., Any], args: tuple[Any, ...], jac: Any) -> None:
+    spares_copies = run._x.size >= _LARGE and sys.implementation.name == "cpython"
+    while not run._done:
+        run._asked = True
+        f = fun(run._x.copy(), *args)
+        if jac is True:
+            f, g = f if type(f) is tuple and len(f) == 2 else split_pair(f)
+        else:
+            g = jac(run.ask(), *args) if run._wants_gradient else None
+        if spares_copies and type(g) is np.ndarray and g.flags.owndata and g.flags.writeable:
+            control = object()  # what a count of one reference is depends on the version
+            is_alone = sys.getrefcount(g) == sys.getrefcount(control)
+            run._unshared = g if is_alone and not weakref.getweakrefcount(g) else None
+        run.tell(f, g)
+        g = run._unshared = None  # the next call of fun may need the memory
 
 
 def split_pair(returned: Any) -> tuple[Any, Any]:

@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from nsbfgs._native import core
 from nsbfgs.base import checks
 from nsbfgs.base.point import Point, Steps, Vector, norm, relay
 from nsbfgs.base.result import Reason, Result, new_result
@@ -49,6 +48,8 @@ class Run:
     _asked = _done = _is_last_call = False
     #: Whether a float and an array of doubles need no further look.
     _is_routine = False
+    #: A gradient to which nothing else refers, and which therefore needs no copy.
+    _unshared: Vector | None = None
     #: What the result shows for an f that was never finite, and the type in which it shows f.
     _first_f = math.nan
     _float: Callable[[float], float] = float
@@ -119,8 +120,8 @@ class Run:
         is_usual = type(g) is np.ndarray and g.dtype is _DOUBLE and g.shape == self._shape
         is_expected = self._is_routine and self._asked and self._wants_gradient
         if is_usual and is_expected and isinstance(f, float):
-            g, g_norm = core.copy_vector(g, search.box.threads)
-            point = Point(self._x, float(f), g, g_norm, budget.nfev)
+            own: Any = g if g is self._unshared else g.copy()
+            point = Point(self._x, float(f), own, norm(own), budget.nfev)
             search.record(point, True)
             self._asked = False
         else:
@@ -131,8 +132,7 @@ class Run:
             self._finish(Reason.MAXITER)
         else:
             self._send(point if -inf < point.f < inf > point.g_norm else Point(point.x, inf))
-            may_be_spent = budget.nfev >= budget.maxfun or budget.deadline is not None
-            if may_be_spent:
+            if budget.nfev >= budget.maxfun or budget.deadline is not None:
                 self._stop_if_spent()
 
     def _send(self, point: Point | None) -> None:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from nsbfgs.base.box import Box
+from nsbfgs.base.memory import VAST
 from nsbfgs.base.metric import Metric
 from nsbfgs.base.operators import InverseHessian
 from nsbfgs.base.point import Point, ValueOnly, Vector
@@ -116,7 +117,8 @@ class Search:
         budget.nit += 1
         for observe in self.observers:
             observe(point)
-        self.stop_if_proved()
+        if self.cuts.gaptol is not None:
+            self.stop_if_proved()
         if budget.nit >= budget.maxiter:
             raise Stop(Reason.MAXITER)
 
@@ -127,6 +129,11 @@ class Search:
             f += self.landscape.tolerance(f, _SAME_MINIMUM) + _SAME_MINIMUM * abs(f)
         if f < self._model_f:
             self.model, self._model_f = model, point.f
+
+    def make_room_for_model(self) -> None:
+        """At a vast n the run cannot afford two, so the next descent's will be the result's."""
+        if self.box.size >= VAST:
+            self.model, self._model_f = None, math.inf
 
     def offer_cut(self, plane: Plane) -> None:
         if self.exact_gradient:

@@ -3,16 +3,16 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from math import frexp, inf
+from math import inf
 from typing import Any
 
 import numpy as np
 
 from nsbfgs._native import TILE_SIZE, double_pairs, single_pairs
 from nsbfgs.base.box import Box
-from nsbfgs.base.memory import require_memory
+from nsbfgs.base.memory import VAST, require_memory
 from nsbfgs.base.operators import LimitedInverse
-from nsbfgs.base.point import Point, Vector
+from nsbfgs.base.point import Point, Vector, dot
 from nsbfgs.base.state import stored
 
 # The diagonal W: see fortran/scaling.f90.
@@ -27,11 +27,15 @@ _PERIODS_LOADED = 3
 
 #: From this n the pairs outgrow the cache, and are stored in single precision. They are summed in
 #: double, so the matrix is exactly that of pairs which differ from the true ones by 6e-8.
-_SMALLEST_SINGLE = 30_000
+_SMALLEST_SINGLE = 8000
 #: That is done only if the first diagonal lies within this factor of 1, so that they stay in range.
 _SINGLE_RANGE = 1e20
+#: A pair that was multiplied by fewer powers of ten than this stays in that range without them.
+_FACTOR_DIGITS = 12
 _NO_BREAKPOINT = float(np.finfo(float).max)
 _NONE = np.empty(0)
+#: What became of a unit step: see fortran/unit_step.f90.
+_OVERFLOWED, _REFUSED, _STUCK, _TAKEN = range(4)
 
 
 @dataclass(slots=True)
@@ -80,18 +84,17 @@ class LimitedMatrix:
         )
         shape = min(n, TILE_SIZE), capacity, 2, -(-n // TILE_SIZE)
         self._pairs = np.zeros(shape, np.float32 if self._single else float, order="F")
-        self._h, self._order = np.full(n, h), np.arange(1, capacity + 1, dtype=np.int64)
-        #: The five products of the compact form, those with g, and the Cauchy point's.
-        self._small = np.zeros((capacity, 5 * capacity + 4), order="F")
+        self._h = np.full(n if np.ndim(h) else shape[0], h)  # of a constant, one tile is enough
+        self._order = np.arange(1, capacity + 1, dtype=np.int64)
+        #: The products of the compact form, and more: see fortran/bind_memory.f90.
+        self._small = np.zeros((capacity, 5 * capacity + 5), order="F")
         self._flags = np.zeros((n, 2), np.int8, order="F")  # the active set; each variable's state
         self._box = box
         #: BFGS without bounds needs no product of a new s with the older pairs.
         self._with_older = box.bounded or rank_one
         self._sizes = _NONE if sizes is None else sizes
-        #: What each slot's pair was multiplied by, which leaves the BFGS matrix as it is.
-        self._factors = np.ones(capacity)
         self._times = np.full(n, inf) if box.bounded else _NONE
-        self._indices, self._direction = np.zeros(n * box.bounded, np.int64), np.zeros(n)
+        self._indices = np.zeros(n * box.bounded, np.int64)
         self._sums: Vector = _NONE
         #: The pairs since W was renewed, and how many make it due.
         self._fresh, self._renewal, self._is_loaded = 0, inf, False
@@ -105,33 +108,53 @@ class LimitedMatrix:
         self._update = partial(core.update, *form, times, box, threads)
         self._cauchy = partial(core.cauchy_point, *form, times, box)
         self._subspace = partial(core.subspace_step, *form, box, threads)
-        self._unit_step = partial(core.unit_step, *form, times, box, self._indices, self._direction)
+        self._unit_step = partial(core.unit_step, *form, times, box, threads, self._indices)
 
     def grow(self, limit: int) -> None:
         """Keep this many pairs, if there is room."""
         if limit > self.limit:
             self.limit = min(limit, self._order.size)
 
+    @property
+    def has_room(self) -> bool:
+        return self.limit < self._order.size
+
+    def overlap(self) -> float:
+        """The mean squared cosine of two y's that are half the memory apart, times their number.
+
+        It is about the number of pairs over that of the dimensions in which the y's lie.
+        """
+        slots, m = self._order[: self.count] - 1, self._order.size
+        gram = self._small[:, 2 * m : 3 * m][slots][:, slots]
+        new, old = np.tri(self.count, k=-(self.count // 2), dtype=bool).nonzero()
+        squares = gram[old, new] / gram[old, old] * (gram[old, new] / gram[new, new])
+        total = float(squares.sum())
+        return self.count * total / squares.size if 0 < total < inf else 0.0
+
     def learn_diagonal(self) -> None:
         """From now on, learn W from the pairs."""
         if self._renewal == inf:
-            self._sums = np.zeros((self._h.size, 2), order="F")
+            self._h, self._sums = self._diagonal(), np.zeros((self._box.size, 2), order="F")
+            self.__post_init__()
             self._fresh, self._renewal = self.count, 1
             if self._is_loaded:  # go on from that diagonal, as if from a few periods of pairs
                 weight = _PERIODS_LOADED * _PERIOD / self._h.size
                 self._sums.T[:] = weight / self._h, weight * self._h
                 self._fresh, self._renewal = 0, min(self.limit, _PERIOD)
 
+    def _diagonal(self) -> Vector:
+        return self._h if self._h.size == self._box.size else np.full(self._box.size, self._h[0])
+
     def load(self, inverse: LimitedInverse, point: Point) -> None:
         """Take over the pairs of an operator, whose diagonal must be this h."""
         zero, self._is_loaded = Point(0 * point.x, 0, 0 * point.x), bool(np.ptp(self._h))
         for s, y in zip(inverse.sk, inverse.yk, strict=True):
-            self.update(zero, Point(s, 0, y), point.x, point.g, float(s @ y))
+            self.update(zero, Point(s, 0, y), point.x, point.g, dot(s, y))
         self.move_to(point.x, point.g)
 
     def release(self) -> None:
         """Free all that `inverse` does not need."""
-        self._times = self._direction = self._sums = self._x = self._g = _NONE
+        self._times = self._sums = self._x = self._g = _NONE
         self._indices = np.zeros(0, np.int64)
         self.__post_init__()
 
@@ -150,7 +173,7 @@ class LimitedMatrix:
         Only for a matrix that does not learn its diagonal.
         """
         count = self.count
-        parts: list[Any] = [self._small, self._flags, self._order, self._factors]
+        parts: list[Any] = [self._small, self._flags, self._order]
         if count >= self.limit:
             parts.append(self._pairs[:, self._order[0] - 1])
         copies = [part.copy(order="K") for part in parts]
@@ -182,12 +205,9 @@ class LimitedMatrix:
         """
         if self._fresh >= self._renewal:
             self._renew_diagonal()
-        factor, self._x, self._g = 1.0, x, g
-        if self._single:  # a power of two that brings s'y near 1
-            factor = 2.0 ** -(frexp(curvature)[1] // 2)
-            self._factors[self._order[self.count if self.count < self.limit else 0] - 1] = factor
+        self._x, self._g = x, g
         self._descent, self._earliest, sy, ss, yy, yy_moved = self._update(
-            self.count, self.limit, factor, self._with_older, old.x, old.g, new.x, new.g, x, g
+            self.count, self.limit, curvature, self._with_older, old.x, old.g, new.x, new.g, x, g
         )
         if not (0 < sy < inf and 0 < ss < inf and 0 < yy_moved <= yy < inf):
             self.drop_pairs(x, g)
@@ -211,7 +231,7 @@ class LimitedMatrix:
         if self._earliest >= _NO_BREAKPOINT:
             return 0.0
         return self._cauchy(
-            self.count, self._indices, self._direction,
+            self.count, self._indices, np.empty(self._x.size),
             self._x, self._g, self._descent, self._earliest, self.theta, rank_one,
         )  # fmt: skip
 
@@ -221,34 +241,40 @@ class LimitedMatrix:
         """The step to the model's minimizer over the variables still free there, and its slope.
 
         With `project` the step ends in the box; otherwise the line search must bend it.
-        The slope is not negative when the model has broken down. The next call reuses the array.
+        The slope is not negative when the model has broken down.
         """
+        direction = np.zeros(self._x.size)
         slope = self._subspace(
             self.count, self._indices, self._x, self._g,
-            self.theta, self._earliest < _NO_BREAKPOINT, cauchy, rank_one, project, self._direction,
+            self.theta, self._earliest < _NO_BREAKPOINT, cauchy, rank_one, project, direction,
         )  # fmt: skip
-        return self._direction, slope
-
-    @property
-    def takes_unit_steps(self) -> bool:
-        return not self._single and self._renewal == inf
+        return direction, slope
 
     def unit_step(
-        self, old: Point, new: Point, c1: float, c2: float
-    ) -> tuple[float, float, Vector] | None:
-        """If the whole last direction gave a good step, take it: see fortran/unit_step.f90.
+        self, old: Point, new: Point, c1: float, c2: float, original: bool
+    ) -> tuple[float, float, float, float, Vector | None] | None:
+        """If the step to `new` meets the strong Wolfe conditions, or c2 is 0, take it in one call.
 
-        Returns |y| / |s|, the slope of the next direction, and the point at its end. Before any
-        other use of the matrix, call `move_to`.
+        Returns |y| / |s|, |s|, g's, y's, and the end of the next step unless that is of no use.
+        A refused step costs the oldest pair, which the next update would have displaced anyway.
+        After a refusal, or if the end is given, `direction` needs a `move_to` or an `update` first.
         """
-        theta, ratio, slope, x = self._unit_step(
-            self.count, self.limit, old.x, old.g, new.x, new.g, new.f - old.f, c1, c2
+        if self._fresh >= self._renewal:
+            self._renew_diagonal()
+        count, self._x, self._g = self.count, new.x, new.g
+        status, theta, ratio, length, gs, sy, x = self._unit_step(
+            count, self.limit, old.x, old.g, new.x, new.g, new.f - old.f, c1, c2, original
         )
-        if not theta:
-            return None
-        self.theta = theta
-        self.count += self.count < self.limit
-        return ratio, slope, x
+        if status >= _STUCK:
+            self.theta, self.count = theta, count + (count < self.limit)
+            self._fresh += 1
+            if status == _STUCK:
+                self.move_to(new.x, new.g)
+            return ratio, length, gs, sy, x if status == _TAKEN else None
+        self.count -= count >= self.limit
+        if status == _OVERFLOWED:
+            self.drop_pairs(old.x, old.g)
+        return None
 
     def direction(self, *, project: bool = False, rank_one: bool = False) -> tuple[Vector, float]:
         return self.subspace_step(self.cauchy_point(rank_one), project=project, rank_one=rank_one)
@@ -265,14 +291,13 @@ class LimitedMatrix:
         )
 
     def inverse(self) -> LimitedInverse:
-        """A copy of the BFGS matrix as an operator."""
-        n = self._h.size
-
-        def rows(part: int) -> Vector:
-            copies = np.empty((self.count, n))
-            for row, slot in zip(copies, self._order - 1, strict=False):
-                row[:] = self._pairs[:, slot, part].ravel(order="F")[:n]
-                row /= self._factors[slot]
-            return copies
-
-        return LimitedInverse(rows(1), rows(0), self._h / self.theta)
+        """A copy of the BFGS matrix as an operator. At a vast n, single pairs stay so."""
+        n, slots = self._box.size, self._order[: self.count] - 1
+        factors = self._small[slots, -1]
+        stays_single = self._single and n >= VAST and all(abs(np.log10(factors)) < _FACTOR_DIGITS)
+        rows, _, _, tiles = self._pairs.shape
+        copies = np.empty((2, self.count, tiles, rows), np.float32 if stays_single else float)
+        for k, slot in enumerate(slots):
+            np.divide(self._pairs[:, slot].transpose(1, 2, 0), factors[k : k + 1], out=copies[:, k])
+        yk, sk = copies.reshape(2, self.count, tiles * rows)[:, :, :n]
+        return LimitedInverse(sk, yk, self._diagonal() / self.theta)

@@ -21,8 +21,6 @@ _LEAST_SLOPE = 0.01
 class PreconditionedMatrix:
     """It is used as a `LimitedMatrix` is, and takes and gives vectors in x."""
 
-    takes_unit_steps = False
-
     def __init__(
         self, box: Box, metric: Metric, inner: LimitedMatrix, h: float, start: Point
     ) -> None:
@@ -44,6 +42,17 @@ class PreconditionedMatrix:
     @theta.setter
     def theta(self, value: float) -> None:
         self._inner.theta = value
+
+    @property
+    def limit(self) -> int:
+        return self._inner.limit
+
+    @property
+    def has_room(self) -> bool:
+        return self._inner.has_room
+
+    def overlap(self) -> float:
+        return self._inner.overlap()
 
     def grow(self, limit: int) -> None:
         self._inner.grow(limit)
@@ -81,7 +90,7 @@ class PreconditionedMatrix:
         """It always ends in the box."""
         move, slope = self._inner.direction()
         if not (self._box.bounded and slope < 0):
-            self._direction, self._z_direction = self._metric.push(move), move.copy()
+            self._direction, self._z_direction = self._metric.push(move), move
             return self._direction, slope
         step, fallback = self._projected(move), self._gradient_step
         is_steep = dot(step[0], self._g) <= _LEAST_SLOPE * dot(fallback[0], self._g)

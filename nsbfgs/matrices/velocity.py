@@ -8,7 +8,7 @@ import numpy as np
 from nsbfgs._native import core
 from nsbfgs.base.box import Box
 from nsbfgs.base.operators import LimitedInverse, as_limited
-from nsbfgs.base.point import Point, Vector, dot, norm
+from nsbfgs.base.point import Point, Vector, dot
 from nsbfgs.base.state import stored
 
 #: The fraction of the mean squared gradient that is added to each. It caps the step of a variable
@@ -112,26 +112,16 @@ class Velocity:
 
     def drift(self, mean: Vector, adapts_sizes: bool = True) -> float | None:
         """The cosine between the last two moves of the windows' mean, if there are two."""
-        move, last = (mean - self._last_mean) / np.sqrt(self.metric()), self._last_move
-        self._last_mean, self._last_move = mean, move
-        if last is None:
+        last = np.zeros(mean.size) if self._last_move is None else self._last_move
+        rate = adapts_sizes * _SIZE_RATE / (1 + self._windows / _SIZE_WINDOWS)
+        self._last_move, cosine = core.momentum_drift(
+            self._vectors, mean, self._last_mean, last, self._floor(), rate
+        )
+        self._last_mean = mean
+        if not math.isfinite(cosine):
             return None
-        largest = float(max(move.max(), -move.min(), last.max(), -last.min()))
-        if not 0 < largest < math.inf:
-            return None
-        move, last = move / largest, last / largest
-        if adapts_sizes:
-            self._adapt_sizes(move, last)
-        return dot(move, last) / (norm(move) * norm(last) or 1.0)
-
-    def _adapt_sizes(self, move: Vector, last: Vector) -> None:
-        """A variable whose mean has moved the same way twice is larger than it was taken for."""
-        moved = move != 0
-        if moved.any():
-            agreement = 2 * move * last / (move * move + last * last + 1e-300)
-            rate = _SIZE_RATE / (1 + self._windows / _SIZE_WINDOWS)
-            self.sizes *= np.exp(rate * moved * (agreement - agreement[moved].mean()))
-        self._windows += 1
+        self._windows += adapts_sizes
+        return cosine
 
     def end_opening(self, known: Vector | None) -> None:
         """Even out the sizes, as far as chance may have made them differ from the known ones."""

@@ -78,6 +78,7 @@ class LBFGSBNS(LineSearchSolver):
 
     def _matrix(self, search: Search, start: Start, h: float | Vector) -> AnyLimited:
         n, point = search.box.size, start.point
+        search.make_room_for_model()
         if self.precondition is not None:
             multiple = first_multiple(search, start, self.precondition)
             limit = self.maxcor or FIRST_MAXCOR

@@ -1,10 +1,9 @@
 """The iteration of L-BFGS-B-NS: L-BFGS-B while f looks smooth, then weak-Wolfe steps."""
 
 import math
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
-from nsbfgs._native import core
-from nsbfgs.base.point import Point, Steps, Vector
+from nsbfgs.base.point import Point, Steps, Vector, dot
 from nsbfgs.descent.descent import SMOOTH, Descent, Start
 from nsbfgs.descent.hull import HARMLESS_CHANGE
 from nsbfgs.descent.kinks import KinkWatch, find_kink
@@ -21,22 +20,31 @@ from nsbfgs.matrices.preconditioned import PreconditionedMatrix
 
 AnyLimited: TypeAlias = LimitedMatrix | PreconditionedMatrix
 
-#: The pairs at first, as in SciPy, and the steps of a long run for each further pair.
+#: The pairs at first, as in SciPy, and the steps among kinks for each further pair.
 FIRST_MAXCOR, _STEPS_PER_PAIR = 10, 50
+#: A smooth run looks at its pairs after each this many steps, and may add this many.
+_COUNT_PERIOD, _MORE_PAIRS = 20, 2
+#: It does so if their overlap, averaged over this many looks, is above this. An evenly filled
+#: spectrum gives about 0.8, and one with a few stiff directions 1.2 to 5.
+_OVERLAP_MEMORY, _LARGE_OVERLAP = 4, 1.35
 #: Over a step of fewer difference steps than this, y is mostly the error of the differences.
 _RESOLVED = 10
 #: Noise that is this many times what was known of is news.
 _MORE_NOISE = 2
 #: A long smooth run is tested for bad scaling each time its steps have grown by this factor.
 _REVIEW_GROWTH = 4
+#: It may never need a bundle, so the calls that it keeps for one hold only this many numbers.
+#: More would push the pairs out of the cache.
+_KEPT_NUMBERS = 10_000
 #: It is also searched for kinks, now and then, while the mean of `Step.kink` is above this.
 _ROUGH = 0.02
 #: So is a single step above this.
 _SHARP = 0.25
 #: A decrease of this many times the tolerance can end nothing, and so needs no test.
 _CLEAR_DECREASE = 20
-#: The most such steps that are taken as one iteration, between which the state cannot be saved.
-_MOST_UNIT_STEPS = 50
+#: The unit steps that are taken as one iteration, between which the state cannot be saved: few,
+#: or as many as hold this many numbers, up to a limit.
+_FEWEST_UNIT_STEPS, _UNIT_NUMBERS, _MOST_UNIT_STEPS = 10, 200_000, 60
 #: Among kinks it needs this many calls to learn its diagonal.
 _LEARNING_CALLS = 120
 
@@ -55,6 +63,8 @@ _FULLY_KINKED = 0.1
 class LimitedMemoryDescent(Descent):
     #: A smooth descent this long keeps more pairs, and learns the diagonal if f is badly scaled.
     long_run = 60
+    #: Whether its smooth steps are those of L-BFGS-B 3.0 in every detail.
+    is_original = False
 
     def __init__(
         self, search: Search, start: Start, rule: StoppingRule, wolfe: Wolfe, matrix: AnyLimited
@@ -63,13 +73,24 @@ class LimitedMemoryDescent(Descent):
         self.wolfe, self.watch = wolfe, KinkWatch()
         self.matrix = self.model = matrix
         self._next_review = self.long_run if search.recovers else math.inf
+        self._next_count: float = self.long_run
+        self._overlap = 1.0
         #: Among kinks, how far theta leans from 1 to |y| / |s|. None before that.
         self._caution: float | None = None
         self._calls, self._pauses = 0, Pauses(start.point.f)
         self._first_call = search.budget.nfev
+        #: The end of the next unit step, if the last one has found it.
+        self._ahead: Vector | None = None
 
     def advance(self) -> Steps[Ending | None]:
-        return self._step_among_kinks() if self.search.landscape.kinked else self._smooth_step()
+        if self.search.landscape.kinked:
+            return self._step_among_kinks()
+        if self.steps >= self._next_count:
+            self._count_pairs()
+        if self.steps >= self._next_review:
+            return self._review_long_run()
+        x, self._ahead = self._ahead, None
+        return self._smooth_step() if x is None else self._unit_steps(x)
 
     @property
     def is_smooth(self) -> bool:
@@ -88,81 +109,120 @@ class LimitedMemoryDescent(Descent):
             self.matrix.release()
         return super().outcome(ending)
 
+    def _review_long_run(self) -> Steps[None]:
+        self._next_review *= _REVIEW_GROWTH
+        cuts = self.search.cuts
+        cuts.keep_calls(min(cuts.calls.maxlen or 0, _KEPT_NUMBERS // self.point.x.size))
+        if (yield from curvatures_differ(self.search, self.point)):
+            self.matrix.learn_diagonal()
+
+    def _count_pairs(self) -> None:
+        """More pairs save calls only if the y's keep coming back to a few stiff directions."""
+        self._next_count = self.steps + _COUNT_PERIOD if self.matrix.has_room else math.inf
+        self._overlap += (self.matrix.overlap() - self._overlap) / _OVERLAP_MEMORY
+        if self._overlap > _LARGE_OVERLAP:
+            self.matrix.grow(self.matrix.limit + _MORE_PAIRS)
+
     def _smooth_step(self) -> Steps[Ending | None]:
-        if self.steps >= self.long_run:
-            self._keep_more_pairs()
-        if self.steps >= self._next_review:
-            self._next_review *= _REVIEW_GROWTH
-            if (yield from curvatures_differ(self.search, self.point)):
-                self.matrix.learn_diagonal()
-        step = yield from self._search_line()
+        """A line search, after which the unit steps take over if they can."""
+        is_projected = self.is_original and self.search.box.bounded
+        step = yield from self._search_line(*self.matrix.direction(project=is_projected))
         return (yield from self._take(step))
 
-    def _search_line(self) -> Steps[Step | Obstacle]:
-        """First take the steps for which t = 1 is plainly good, in one Fortran call each."""
-        search, matrix, point, (c1, c2, _) = self.search, self.matrix, self.point, self.wolfe
-        (direction, slope), trial = matrix.direction(), None
-        x, least_decrease = self._first_unit_step(direction, slope)
-        for _ in range(0 if x is None else _MOST_UNIT_STEPS):
-            assert isinstance(matrix, LimitedMatrix)
-            trial = yield x
-            is_clear = -RUNAWAY < trial.f < point.f - least_decrease
-            taken = matrix.unit_step(point, trial, c1, c2) if is_clear else None
+    def _unit_steps(self, x: Vector) -> Steps[Ending | None]:
+        """While t = 1 is plainly good, a step is one Fortran call, which gives the next trial."""
+        search, matrix, (c1, c2, _) = self.search, self.matrix, self.wolfe
+        assert isinstance(matrix, LimitedMatrix)
+        visible, clear = self._telling_decreases()
+        most = min(max(_UNIT_NUMBERS // x.size, _FEWEST_UNIT_STEPS), _MOST_UNIT_STEPS)
+        for _ in range(int(min(most, self._next_count - self.steps))):
+            last, trial = self.point, (yield x)
+            decrease, taken = last.f - trial.f, None
+            if decrease > visible and trial.f > -RUNAWAY:
+                taken = matrix.unit_step(last, trial, c1, c2, self.is_original)
             if taken is None:
-                break
-            ratio, slope, x = taken
-            last, point, self.point, trial, self._small_decreases = point, trial, trial, None, 0
-            self.steps += 1
-            search.accept(point, matrix)
-            if not slope < 0:
-                matrix.drop_pairs(point.x, point.g)
-                direction, slope = matrix.direction()
-                break
-            if self.watch.suspects(ratio) and (yield from self._meets_kink(last)):
-                return Obstacle.KINK
-        line = StrongWolfe(search, point, direction, slope, self.wolfe)
-        return (yield from line.run(first=trial))
+                ending = yield from self._take((yield from self._search_towards(trial)), clear)
+                ahead, self._ahead, is_suspect = self._ahead, None, False
+            elif decrease > clear:
+                self.point, self._small_decreases, ending, ahead = trial, 0, None, taken[-1]
+                self.steps += 1
+                search.accept(trial, matrix)
+                is_suspect = self.watch.suspects(taken[0])
+            else:
+                ratio, length, gs, sy, ahead = taken
+                step = Step.of(last, trial, 1.0, length, gs, sy, search)
+                step.decrease = decrease
+                ending, is_suspect = self._test(step, ratio, clear)
+            if is_suspect:
+                ending = yield from self._bisect(last, ending)
+            if ahead is None or ending is not None:
+                return ending
+            x = ahead
+        self._ahead = x
+        return None
 
-    def _first_unit_step(self, direction: Vector, slope: float) -> tuple[Any, float]:
-        """Its x, or None if each step must be tested; and a decrease that needs no test."""
-        search, rule, f = self.search, self.rule, self.point.f
-        needs_tests = rule.gtol or rule.radius or not self.steps
-        if needs_tests or not (
-            slope < 0 and search.exact_gradient and self.matrix.takes_unit_steps
-        ):
-            return None, math.inf
-        x, change = core.trial_point(self.point.x, direction, 1.0, search.box.packed, 1)
-        relative = max(rule.ftol, HARMLESS_CHANGE)
-        tolerance = search.landscape.tolerance(f, relative) + relative * abs(f)
-        return x if 0 < change < math.inf else None, _CLEAR_DECREASE * tolerance
+    def _telling_decreases(self) -> tuple[float, float]:
+        """The decrease that is no accident of rounding, and one that can end nothing."""
+        landscape, rule, f = self.search.landscape, self.rule, self.point.f
+        visible = _CLEAR_DECREASE * landscape.tolerance(f)
+        if rule.gtol or rule.radius or self.is_original:
+            return visible, math.inf
+        relative = _CLEAR_DECREASE * max(rule.ftol, HARMLESS_CHANGE)
+        return visible, visible + relative * (landscape.scale_of(f) + abs(f))
 
-    def _take(self, step: Step | Obstacle) -> Steps[Ending | None]:
-        """Store the pair of a smooth step, test it, and bisect it if it may have met a kink."""
+    def _search_towards(self, first: Point) -> Steps[Step | Obstacle]:
+        way = first.x - self.point.x
+        return self._search_line(way, dot(self.point.g, way), first)
+
+    def _search_line(
+        self, direction: Vector, slope: float, first: Point | None = None
+    ) -> Steps[Step | Obstacle]:
+        return StrongWolfe(self.search, self.point, direction, slope, self.wolfe).run(first=first)
+
+    def _take(self, step: Step | Obstacle, clear: float = math.inf) -> Steps[Ending | None]:
         if isinstance(step, Obstacle):
             return (yield from self._after_failure(step))
-        landscape, last = self.search.landscape, self.point
-        noise, sizes = landscape.noise, self._store_smooth_pair(step)
-        ending = self.ending_at(step.point, step.length, step.kink, step.decrease)
-        if ending is None:
-            is_rough = self.steps >= self.long_run and self.kinkiness > _ROUGH
-            is_rough |= (step.kink or 0) > _SHARP
-            ratio = None if sizes is None else math.sqrt(sizes.yy / sizes.ss)
-            is_suspect = ratio is not None and self.watch.suspects(ratio, is_rough)
-        else:
-            is_suspect = not (
-                ending is Ending.STATIONARY or landscape.gradient_has_died(self.point)
-            )
-        if is_suspect and (yield from self._meets_kink(last, is_wedged=ending is not None)):
+        last = self.point
+        ending, is_suspect = self._test(step, self._store_smooth_pair(step), clear)
+        return (yield from self._bisect(last, ending)) if is_suspect else ending
+
+    def _store_smooth_pair(self, step: Step) -> float | None:
+        """Returns |y| / |s|. Unless f is about as low as its rounding shows, unit steps follow."""
+        search, matrix, last = self.search, self.matrix, self.point
+        is_telling = last.f - step.point.f > _CLEAR_DECREASE * search.landscape.noise_at(last.f)
+        is_plain = is_telling and step.curvature and search.exact_gradient
+        if is_plain and isinstance(matrix, LimitedMatrix):
+            taken = matrix.unit_step(last, step.point, 0.0, 0.0, self.is_original)
+            if taken is not None:
+                self._ahead = taken[-1]
+                return taken[0]
+        is_resolved = self.is_original or step.length > _RESOLVED * search.landscape.resolution
+        sizes = matrix.advance(last, step.point, step.curvature * is_resolved)
+        if sizes is None:
+            return None
+        matrix.theta = (sizes.yy if self.is_original else sizes.yy_moved) / sizes.sy
+        return math.sqrt(sizes.yy / sizes.ss)
+
+    def _test(self, step: Step, ratio: float | None, clear: float) -> tuple[Ending | None, bool]:
+        """Whether a smooth step ends the descent, and whether it may have met a kink."""
+        if (step.decrease or 0) > clear:
+            self._small_decreases = 0
+            self._count_step(step.point, step.kink)
+        elif ending := self.ending_at(step.point, step.length, step.kink, step.decrease):
+            has_died = self.search.landscape.gradient_has_died
+            return ending, not (ending is Ending.STATIONARY or has_died(self.point))
+        is_rough = self.steps >= self.long_run and self.kinkiness > _ROUGH
+        is_rough |= (step.kink or 0) > _SHARP
+        return None, ratio is not None and self.watch.suspects(ratio, is_rough)
+
+    def _bisect(self, last: Point, ending: Ending | None) -> Steps[Ending | None]:
+        """A suspect step may show a kink, or noise. Otherwise the ending stands."""
+        landscape = self.search.landscape
+        noise = landscape.noise
+        if (yield from self._meets_kink(last, is_wedged=ending is not None)):
             return Ending.PAUSED
         has_found_noise = landscape.noise > _MORE_NOISE * noise
         return Ending.OUTDATED if has_found_noise and not self.search.exact_gradient else ending
-
-    def _store_smooth_pair(self, step: Step) -> PairSizes | None:
-        is_resolved = step.length > _RESOLVED * self.search.landscape.resolution
-        sizes = self.matrix.advance(self.point, step.point, step.curvature * is_resolved)
-        if sizes is not None:
-            self.matrix.theta = sizes.yy_moved / sizes.sy
-        return sizes
 
     def _meets_kink(self, last: Point, is_wedged: bool = False) -> Steps[bool]:
         """Without recovery no call is spent on the question, and the steps so far must answer."""
@@ -200,9 +260,10 @@ class LimitedMemoryDescent(Descent):
         if self._caution is None:
             self._caution, self._calls = 1.0, call - self._first_call
             self._pauses.mark(self._calls * (self._calls >= SHORTEST_STRETCH), point.f)
+            self._ahead = None
             matrix.learn_diagonal()
             matrix.move_to(point.x, point.g)
-        self._keep_more_pairs()
+        matrix.grow(FIRST_MAXCOR + search.budget.nit // _STEPS_PER_PAIR)
         direction, slope = matrix.direction()
         step = (yield from weak_wolfe(search, point, direction, self.wolfe)) if slope < 0 else None
         if step is None:
@@ -230,6 +291,3 @@ class LimitedMemoryDescent(Descent):
         rough = (sizes.yy_moved**0.5 / sizes.ss**0.5) ** self._caution
         weight = self.kinkiness / _FULLY_KINKED
         return rough if weight >= 1 else (sizes.yy_moved / sizes.sy) ** (1 - weight) * rough**weight
-
-    def _keep_more_pairs(self) -> None:
-        self.matrix.grow(FIRST_MAXCOR + self.search.budget.nit // _STEPS_PER_PAIR)

@@ -78,6 +78,7 @@ class MomentumDescent(Descent):
         unwedged, search.before_bundle = search.before_bundle, None
         start = start if unwedged is None else Start(unwedged)
         super().__init__(search, start, rule)
+        self.hull.points.clear()  # it tests no iterate
         learnt = start.learnt or {}
         sizes = learnt.get("sizes", _known_sizes(search))
         self.vectors: Velocity | ShapedVelocity = (

@@ -19,7 +19,6 @@ from nsbfgs.descent.stopping import Ending, StoppingRule
 from nsbfgs.descent.strong_wolfe import Obstacle, StrongWolfe
 from nsbfgs.engine.method import Method
 from nsbfgs.engine.search import Search
-from nsbfgs.matrices.limited import PairSizes
 from nsbfgs.methods.lbfgsbns import LBFGSBNS, original_first_step
 from nsbfgs.methods.limited_descent import LimitedMemoryDescent
 from nsbfgs.schedule import probes
@@ -103,6 +102,7 @@ class SciPyLBFGSB(LBFGSBNS):
 class _SciPyDescent(LimitedMemoryDescent):
     #: Clients count on steps in the span of the gradients, which the diagonal would leave.
     long_run = 1000
+    is_original = True
 
     def __init__(self, search: Search, start: Start, options: SciPyLBFGSB) -> None:
         landscape = search.landscape
@@ -117,20 +117,15 @@ class _SciPyDescent(LimitedMemoryDescent):
         meets_gtol = gtol is not None and _largest_slope(self.point, self.search.box) <= gtol
         return super().starts_at_minimum() or (Ending.CONVERGED if meets_gtol else None)
 
-    def _search_line(self) -> Steps[Step | Obstacle]:
+    def _search_line(
+        self, direction: Vector, slope: float, first: Point | None = None
+    ) -> Steps[Step | Obstacle]:
         box, point = self.search.box, self.point
-        direction, slope = self.matrix.direction(project=box.bounded)
         t, longest = 1.0, partial(_longest, box, point.x, direction)
         if self._has_first_step and self.steps == 0 and slope < 0:
             t, first_longest = original_first_step(box, direction)
             longest = partial(float, first_longest)
-        return StrongWolfe(self.search, point, direction, slope, self.wolfe, longest).run(t)
-
-    def _store_smooth_pair(self, step: Step) -> PairSizes | None:
-        sizes = self.matrix.advance(self.point, step.point, step.curvature)
-        if sizes is not None:
-            self.matrix.theta = sizes.yy / sizes.sy
-        return sizes
+        return StrongWolfe(self.search, point, direction, slope, self.wolfe, longest).run(t, first)
 
     def _has_converged(self, last_f: float, decrease: float | None) -> bool:
         rule, landscape, point = self.rule, self.search.landscape, self.point

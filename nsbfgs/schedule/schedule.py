@@ -191,6 +191,9 @@ class Schedule:
         if descent is None:
             entry.spent_at = None if row.again is Again.ALWAYS else search.best.f
             return
+        if self.outcome is not None:  # only the probes needed its vectors
+            end = Point(search.x0, self.outcome.end.f)
+            self.outcome = self.outcome._replace(end=end, neighbours=())
         self._turn, self.has_just_ended = (
             _Turn(entry, descent, call, best.f, descent.point.f, self.leader),
             False,

@@ -93,10 +93,10 @@ def test_passes_agree_with_numpy_across_tiles(n, shared):
 
 @pytest.mark.parametrize("scale", [1e-300, 1.0, 1e300])
 def test_norm_neither_overflows_nor_underflows(scale):
-    assert_allclose(core.copy_vector(np.array([3.0, 4.0]) * scale, 1)[1], 5 * scale)
+    assert_allclose(core.vector_norm(np.array([3.0, 4.0]) * scale), 5 * scale)
 
 
 @pytest.mark.parametrize("entry", [np.nan, np.inf, -np.inf])
 @pytest.mark.parametrize("others", [0.0, 1.0])
 def test_norm_reveals_an_entry_that_is_not_finite(entry, others):
-    assert not np.isfinite(core.copy_vector(np.array([others, entry, others]), 1)[1])
+    assert not np.isfinite(core.vector_norm(np.array([others, entry, others])))
