@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from math import inf
 from typing import Any
 
@@ -52,6 +52,12 @@ class PairSizes:
 def check_capacity(n: int, maxcor: int) -> None:
     doubles = (4 * maxcor + 20) * n + 110 * maxcor**2  # `hess_inv` is a second copy of the pairs
     require_memory(doubles, f"maxcor={maxcor} with n={n}", "choose a smaller maxcor")
+
+
+@cache
+def _distant(count: int) -> Any:
+    """The places (later, earlier) of each two pairs that are half the memory or more apart."""
+    return np.array(np.tril_indices(count, -(count // 2)))
 
 
 @stored
@@ -124,12 +130,12 @@ class LimitedMatrix:
 
         It is about the number of pairs over that of the dimensions in which the y's lie.
         """
-        slots, m = self._order[: self.count] - 1, self._order.size
-        gram = self._small[:, 2 * m : 3 * m][slots][:, slots]
-        new, old = np.tri(self.count, k=-(self.count // 2), dtype=bool).nonzero()
-        squares = gram[old, new] / gram[old, old] * (gram[old, new] / gram[new, new])
-        total = float(squares.sum())
-        return self.count * total / squares.size if 0 < total < inf else 0.0
+        m = self._order.size
+        gram, (new, old) = self._small[:, 2 * m : 3 * m], self._order[_distant(self.count)] - 1
+        lengths = np.sqrt(gram.diagonal())
+        cosines = gram[old, new] / lengths[old] / lengths[new]
+        total = dot(cosines, cosines) if self.count else 0.0
+        return self.count * total / cosines.size if 0 < total < inf else 0.0
 
     def learn_diagonal(self) -> None:
         """From now on, learn W from the pairs."""

@@ -167,7 +167,7 @@ class LimitedMemoryDescent(Descent):
         visible = _CLEAR_DECREASE * landscape.tolerance(f)
         if rule.gtol or rule.radius or self.is_original:
             return visible, math.inf
-        relative = _CLEAR_DECREASE * max(rule.ftol, HARMLESS_CHANGE)
+        relative = max(_CLEAR_DECREASE * rule.ftol, 2 * HARMLESS_CHANGE)
         return visible, visible + relative * (landscape.scale_of(f) + abs(f))
 
     def _search_towards(self, first: Point) -> Steps[Step | Obstacle]:
