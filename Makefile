@@ -36,7 +36,7 @@ ship: wheel
 	tools/test-wheel
 
 benchmarks: .venv/tools
-	for name in large real maxima accuracy verdicts constrained speed derivative_free ablations papers; do python benchmarks/$$name.py || exit; done
+	for name in large real maxima accuracy verdicts constrained speed memory derivative_free ablations papers; do python benchmarks/$$name.py || exit; done
 
 clean:
 	rm -rf .venv build dist

@@ -1,7 +1,6 @@
 """How close each method gets at its default options, beside SciPy's L-BFGS-B."""
 
 import time
-import tracemalloc
 from collections.abc import Iterator, Sequence
 from statistics import geometric_mean
 
@@ -132,18 +131,5 @@ def million() -> None:
     )
 
 
-def memory() -> None:
-    def row(n: int, maxfun: int) -> list[object]:
-        problem, solver = get("rosenbrock-p", n, 1, seed=0), nsbfgs.Auto(maxfun=maxfun)
-        tracemalloc.start()
-        result = solver.minimize(problem.fun, problem.x0, jac=True, bounds=problem.bounds)
-        vectors = tracemalloc.get_traced_memory()[1] / (8 * n)
-        tracemalloc.stop()
-        return [f"{n:,}", result.nfev, result.reason, f"{vectors:.0f}"]
-
-    header = "n", "calls", "reason", "vectors of length n"
-    table("Peak memory on Rosenbrock-p, p = 1", header, map(row, (10**5, 10**6), (4000, 400)))
-
-
 if __name__ == "__main__":
-    run_sections(rosenbrock, haarala, fits, full_matrices, smooth, million, memory)
+    run_sections(rosenbrock, haarala, fits, full_matrices, smooth, million)

@@ -1,4 +1,4 @@
-"""The time of an iteration outside the objective, as a ratio to a peer in the same run."""
+"""The time of whole runs, and of an iteration outside the objective, beside a peer."""
 
 import os
 import subprocess
@@ -10,11 +10,68 @@ from pathlib import Path
 
 from common import run_sections, table
 
+import large
 import numpy as np
 import scipy.optimize
 
 import nsbfgs
 from nsbfgs.methods import METHODS
+from nsbfgs.problems import Problem
+
+
+def springs(n: int, bounded: bool) -> Problem:
+    """A chain with weak anchors, of condition 4e4. Its planted minimum has 5% on the bounds."""
+    rest = np.random.default_rng(1).normal(size=n)
+    best = rest.clip(-2, 2) if bounded else rest
+    pull = best - rest
+
+    def fun(x: np.ndarray) -> tuple[float, np.ndarray]:
+        z = x - best
+        stretch, g = z[1:] - z[:-1], 1e-4 * z
+        g[1:] += stretch
+        g[:-1] -= stretch
+        return z @ g / 2 + pull @ z, g + pull
+
+    name = "springs in a box" if bounded else "springs"
+    return Problem(fun, np.zeros(n), [(-2, 2)] if bounded else None, 0.0, name=name)
+
+
+def seconds_to(problem: Problem, gap: float, theirs: bool) -> tuple[float, int]:
+    """From the call of `minimize` to the first f within the gap, and the calls by then."""
+    goal, calls = problem.optimum + gap * (1 + abs(problem.optimum)), 0
+    bounds = problem.bounds and scipy.optimize.Bounds(*np.array(problem.bounds[0], float))
+
+    def fun(x: np.ndarray) -> tuple[float, np.ndarray]:
+        nonlocal calls
+        (f, g), calls = problem.fun(x), calls + 1
+        if f <= goal:
+            raise TimeoutError(time.perf_counter() - started)
+        return f, g
+
+    tight = {"method": "L-BFGS-B", "options": {"ftol": 0, "gtol": 0}}
+    minimize = partial(scipy.optimize.minimize, **tight) if theirs else nsbfgs.minimize
+    started = time.perf_counter()
+    try:
+        minimize(fun, problem.x0, jac=True, bounds=bounds)
+    except TimeoutError as reached:
+        return reached.args[0], calls
+    return np.inf, calls
+
+
+def whole_runs() -> None:
+    def row(problem: Problem, gap: float, repeats: int) -> list[object]:
+        timers = (partial(seconds_to, problem, gap, theirs) for theirs in (False, True))
+        (ours, our_calls), (theirs, their_calls) = medians(repeats, *timers)
+        figures = f"{ours:.2g}", f"{theirs:.2g}", f"{theirs / ours:.1f}"
+        calls = f"{our_calls:.0f}", f"{their_calls:.0f}"
+        return [problem.name, f"{problem.n:,}", f"{gap:.0e}", *figures, *calls]
+
+    sizes = (1000, 15), (10_000, 5), (100_000, 1)
+    cases = [(springs(n, box), 1e-8, repeats) for n, repeats in sizes for box in (False, True)]
+    kinked = {problem.name: problem for problem in large.problems()}
+    cases += [(kinked["quantile regression"], 1e-3, 3), (kinked["total variation"], 2e-3, 3)]
+    header = "problem", "n", "gap", "seconds", "SciPy's", "times sooner", "calls", "SciPy's"
+    table("From the call to a gap, the objective included", header, (row(*each) for each in cases))
 
 
 def iteration_time(
@@ -46,7 +103,7 @@ def iteration_time(
     return (clock[-1] - clock[skipped]) / (len(clock) - 1 - skipped)
 
 
-def medians(repeats: int, *timers: Callable[[], float]) -> np.ndarray:
+def medians(repeats: int, *timers: Callable[[], object]) -> np.ndarray:
     """The timers take turns, so that all meet the same load."""
     return np.median([[timer() for timer in timers] for _ in range(repeats)], axis=0)
 
@@ -75,7 +132,8 @@ def against_scipy() -> None:
 
 def floor() -> None:
     n = 10**6
-    pairs, vector, weights = np.random.default_rng(0).random((20, n)), np.ones(n), np.ones(20)
+    pairs = np.random.default_rng(0).random((20, n), np.float32)  # as they are stored
+    vector, weights = np.ones(n, np.float32), np.ones(20, np.float32)
 
     def two_passes() -> float:
         started = time.perf_counter()
@@ -85,11 +143,12 @@ def floor() -> None:
         return (time.perf_counter() - started) / 10
 
     with_diagonal = partial(iteration_time, n, False, "l-bfgs-b-ns", True)
-    least, smooth, kinked = medians(3, two_passes, default(n, False), with_diagonal)
+    least, *times = medians(3, two_passes, default(n, False), default(n, True), with_diagonal)
+    smooth, bounded, kinked = times / least
     print(
-        f"\nAt n = 1e6 two passes of the BLAS over 20 vectors take {least * 1e3:.1f} ms. An "
-        f"iteration takes {smooth / least:.2f} times that on the smooth problem, and "
-        f"{kinked / least:.2f} on the kinked one, with the diagonal."
+        f"\nAt n = 1e6 two passes of the BLAS over 20 single vectors take {least * 1e3:.1f} ms. An "
+        f"iteration takes {smooth:.2f} times that on the smooth problem, {bounded:.2f} with "
+        f"bounds, and {kinked:.2f} on the kinked one, with the diagonal."
     )
 
 
@@ -106,7 +165,23 @@ def momentum() -> None:
             vectors[7].max()
         return (time.perf_counter() - started) / 10
 
-    steps = partial(iteration_time, n, False, "momentum", True, maxiter=400)
+    def steps() -> float:
+        """On kinks along the axes, which need no metric."""
+        in_objective = 0.0
+
+        def fun(x: np.ndarray) -> tuple[float, np.ndarray]:
+            nonlocal in_objective
+            started, z = time.perf_counter(), x - target
+            g = np.sign(z)
+            f, z = z @ g, None
+            in_objective += time.perf_counter() - started
+            return f, g
+
+        started = time.perf_counter()
+        result = nsbfgs.Momentum(maxiter=400).minimize(fun, np.zeros(n), jac=True)
+        return (time.perf_counter() - started - in_objective) / result.nit
+
+    target = np.random.default_rng(1).normal(size=n)
     least, step = medians(1, one_pass, steps)
     print(f"\nOver 400 steps at n = 1e6, a step of momentum takes {step / least:.1f} passes.")
 
@@ -180,4 +255,7 @@ def every_method() -> None:
 
 
 if __name__ == "__main__":
-    run_sections(against_scipy, floor, momentum, threads, instructions, other_methods, every_method)
+    run_sections(
+        whole_runs, against_scipy, floor, momentum, threads, instructions, other_methods,
+        every_method,
+    )  # fmt: skip

@@ -28,10 +28,12 @@ def python(code, **environment):
     return done.stdout.split()
 
 
-@pytest.mark.parametrize("method", ["l-bfgs-b-ns", "lmbm", "momentum"])
-def test_results_have_the_same_bits_for_any_number_of_threads(method, monkeypatch):
+@pytest.mark.parametrize(
+    ("method", "p"), [("l-bfgs-b-ns", 1), ("l-bfgs-b-ns", 2), ("lmbm", 1), ("momentum", 1)]
+)
+def test_results_have_the_same_bits_for_any_number_of_threads(method, p, monkeypatch):
     monkeypatch.setattr("nsbfgs._native._SMALLEST_SHARE", 1000)
-    problem = get("rosenbrock-p", 170_001, seed=0)
+    problem = get("rosenbrock-p", 170_001, p, seed=0)
     one, *others = (
         nsbfgs.minimize(
             problem.fun,

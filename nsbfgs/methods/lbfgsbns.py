@@ -33,8 +33,8 @@ class LBFGSBNS(LineSearchSolver):
     Parameters
     ----------
     maxcor : int, optional
-        The pairs (s, y) that are kept. By default 10, growing in a long run to as many as 40
-        if n is small enough for them to stay in the cache.
+        The pairs (s, y) that are kept. By default 10. A long run that has use for more may
+        keep as many as 40, if n is small enough for them to stay in the cache.
     hess_inv0 : float, array_like or operator, optional
         The first inverse Hessian: a number, a diagonal, a matrix (of which the diagonal is
         kept), or the `hess_inv` of a result, ours or SciPy's.

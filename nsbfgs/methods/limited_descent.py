@@ -135,6 +135,7 @@ class LimitedMemoryDescent(Descent):
         assert isinstance(matrix, LimitedMatrix)
         visible, clear = self._telling_decreases()
         most = min(max(_UNIT_NUMBERS // x.size, _FEWEST_UNIT_STEPS), _MOST_UNIT_STEPS)
+        outgrown = -2 * abs(self.point.f)  # below this f, those decreases are too small
         for _ in range(int(min(most, self._next_count - self.steps))):
             last, trial = self.point, (yield x)
             decrease, taken = last.f - trial.f, None
@@ -158,6 +159,8 @@ class LimitedMemoryDescent(Descent):
             if ahead is None or ending is not None:
                 return ending
             x = ahead
+            if trial.f < outgrown:
+                break
         self._ahead = x
         return None
 

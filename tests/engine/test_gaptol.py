@@ -4,6 +4,10 @@ import numpy as np
 import pytest
 
 from nsbfgs import Auto, minimize
+from nsbfgs.base.box import Box
+from nsbfgs.base.point import Point
+from nsbfgs.engine.cuts import Cuts, Plane
+from nsbfgs.engine.landscape import Landscape
 from nsbfgs.problems import get
 
 from support import Spy, absolute_fit, planted_fit, quadratic, taxicab
@@ -137,3 +141,12 @@ def test_what_cannot_be_proved_is_refused_before_any_call(arguments):
     with pytest.raises(ValueError, match="gaptol"):
         minimize(spy, [1.0], **arguments)
     assert not spy.xs
+
+
+@pytest.mark.parametrize(("excess", "is_convex"), [(2e-16, True), (1e-12, False)])
+def test_a_plane_may_pass_a_minimum_of_zero_by_the_rounding_of_its_terms(excess, is_convex):
+    x, box = np.array([0.3, -0.7]), Box(None, 2)
+    cuts, tip = Cuts(box, x, Landscape(x, box, 0), None), Point(x, 0.0, np.zeros(2))
+    cuts.witness(Point(x + 1, 2.0, np.ones(2), 2**0.5))
+    cuts.offer(Plane(excess, np.zeros(2), np.zeros(1, int), np.ones(1)), tip)
+    assert cuts.may_be_convex == is_convex

@@ -217,3 +217,59 @@ def test_an_update_can_be_undone(stored):
     walk.memory.theta = theta
     walk.memory.move_to(point.x, point.g)
     assert_allclose(walk.memory.direction()[0], before, atol=1e-12)
+
+
+def descend(n, bounded, capacity=3):
+    """A matrix on a quadratic, and its first trial."""
+    walk = Walk(n, 1, bounded, capacity=capacity)
+    walk.memory.theta = 8.0
+
+    def at(x):
+        g = walk.hessian @ x + walk.offset
+        return Point(x, x @ (g + walk.offset) / 2, g)
+
+    old = at(walk.point.x)
+    return walk, at, old, at(walk.box.project(old.x + walk.memory.direction()[0]))
+
+
+@pytest.mark.parametrize("single", [False, True])
+@pytest.mark.parametrize("bounded", [False, True])
+def test_a_unit_step_leads_where_the_dense_matrix_does(bounded, single, monkeypatch):
+    monkeypatch.setattr("nsbfgs.matrices.limited._SMALLEST_SINGLE", 1 if single else 10**6)
+    walk, at, old, new = descend(530, bounded)
+    for _ in range(6):
+        s, y = new.x - old.x, new.g - old.g
+        walk.pairs.append((s, y))
+        _, length, gs, sy, x = walk.memory.unit_step(old, new, 0.0, 0.0, True)
+        assert_allclose([length**2, gs, sy], [s @ s, old.g @ s, s @ y], rtol=1e-6)
+        model = np.linalg.inv(walk.inverse())
+        z, free = cauchy_point(new.x, new.g, model, -walk.h * new.g, walk.box)
+        expected = walk.box.project(subspace_point(new.x, new.g, model, z, free))
+        assert_allclose(x, expected, atol=1e-6 if single else 1e-11)
+        old, new = new, at(x)
+
+
+@pytest.mark.parametrize("bounded", [False, True])
+def test_a_refused_unit_step_leaves_no_trace_after_the_next_pair(bounded):
+    directions = []
+    for is_tried in False, True:
+        walk, at, old, new = descend(40, bounded)
+        for _ in range(5):
+            too_short = at(old.x + (new.x - old.x) / 100)
+            assert not is_tried or walk.memory.unit_step(old, too_short, 1e-4, 0.9, False) is None
+            old, new = new, at(walk.memory.unit_step(old, new, 0.0, 0.0, False)[-1])
+        directions.append(new.x)
+    assert_allclose(*directions, atol=1e-13)
+
+
+@pytest.mark.parametrize(("unit", "dtype"), [(1.0, np.float32), (1e-60, float)])
+def test_a_vast_inverse_stays_single_if_its_pairs_fit(unit, dtype, monkeypatch):
+    monkeypatch.setattr("nsbfgs.matrices.limited._SMALLEST_SINGLE", 1)
+    monkeypatch.setattr("nsbfgs.matrices.limited.VAST", 1)
+    s = unit * np.linspace(1, 2, 600)
+    y, memory = s * np.linspace(1, 9, 600), LimitedMatrix(Box(None, 600), 3, 1.0)
+    memory.update(Point(0 * s, 0, 0 * y), Point(s, 0, y), s, y, s @ y)
+    inverse = memory.inverse()
+    assert inverse.sk.dtype == dtype
+    assert_allclose(inverse.sk[0], s, rtol=1e-7)
+    assert_allclose(inverse @ y, s, rtol=1e-5)  # the secant equation

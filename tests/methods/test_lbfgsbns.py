@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 from numpy.testing import assert_allclose
+from scipy.fft import dct, idct
 
 from nsbfgs import LBFGSBNS, Auto, Reason
 from nsbfgs.problems import get
@@ -90,3 +91,30 @@ def test_thesis_iterates_are_scipys_while_both_take_the_first_trial(seed, upper)
     # Without upper bounds, SciPy soon refuses a trial on its strong Wolfe condition.
     assert shared >= (8 if upper < np.inf else 1)
     assert_allclose(ours[:shared], theirs[:shared], atol=1e-9)
+
+
+def rotated_quadratic(spectrum):
+    centre = np.random.default_rng(0).normal(size=spectrum.size)
+
+    def fun(x):
+        z = dct(x - centre, norm="ortho")
+        return z @ (spectrum * z) / 2, idct(spectrum * z, norm="ortho")
+
+    return fun
+
+
+def test_more_pairs_are_kept_for_a_few_stiff_directions_and_save_calls():
+    fun = rotated_quadratic(1 + 1e5 / np.arange(1, 1001) ** 2)
+    grown, fixed = (
+        LBFGSBNS(maxcor=maxcor).minimize(fun, np.zeros(1000), jac=True)
+        for maxcor in (None, 10)
+    )
+    assert grown.hess_inv.n_corrs >= 30
+    assert grown.nfev < 0.8 * fixed.nfev
+
+
+def test_an_evenly_filled_spectrum_gets_few_more_pairs():
+    fun = rotated_quadratic(np.linspace(1e-2, 1, 1000) ** 2)
+    result = LBFGSBNS().minimize(fun, np.zeros(1000), jac=True)
+    assert result.nit > 400
+    assert result.hess_inv.n_corrs <= 16
