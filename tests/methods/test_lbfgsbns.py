@@ -106,8 +106,7 @@ def rotated_quadratic(spectrum):
 def test_more_pairs_are_kept_for_a_few_stiff_directions_and_save_calls():
     fun = rotated_quadratic(1 + 1e5 / np.arange(1, 1001) ** 2)
     grown, fixed = (
-        LBFGSBNS(maxcor=maxcor).minimize(fun, np.zeros(1000), jac=True)
-        for maxcor in (None, 10)
+        LBFGSBNS(maxcor=maxcor).minimize(fun, np.zeros(1000), jac=True) for maxcor in (None, 10)
     )
     assert grown.hess_inv.n_corrs >= 30
     assert grown.nfev < 0.8 * fixed.nfev
