@@ -48,6 +48,7 @@ pair_sources = files(
   'fortran/heap.f90',
   'fortran/cauchy.f90',
   'fortran/subspace.f90',
+  'fortran/direction_pass.f90',
   'fortran/bundle.f90',
   'fortran/bind_memory.f90',
   'fortran/unit_step.f90',

@@ -12,7 +12,8 @@ module bind_memory
   use update_pass, only: gradient_path, step_taken, pair_sums, update_products
   use scaling, only: renew_diagonal
   use cauchy, only: find_cauchy_point, first_segment
-  use subspace, only: minimize_on_subspace, form_direction, project_direction
+  use subspace, only: minimize_on_subspace
+  use direction_pass, only: form_direction, project_direction
   use bundle, only: aggregate, first_step
   implicit none (type, external)
   private

@@ -9,7 +9,8 @@ module unit_step
   use limited_memory, only: compact_form, columns_in_use, s_part
   use update_pass, only: gradient_path, step_taken, pair_sums, update_products
   use cauchy, only: find_cauchy_point, first_segment
-  use subspace, only: minimize_on_subspace, form_direction
+  use subspace, only: minimize_on_subspace
+  use direction_pass, only: form_direction
   use bind_memory, only: form_over, next_slot
   implicit none (type, external)
   private
