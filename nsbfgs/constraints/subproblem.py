@@ -32,6 +32,8 @@ class Penalized(Point):
 class Subproblem(Search):
     """It shares the run's landscape, and hands its calls and its iterations on to the run."""
 
+    is_penalized = True
+
     def __init__(self, outer: ConstrainedSearch, penalty: Penalty, start: Evaluation) -> None:
         super().__init__(_NO_LIMITS, outer.x0, outer.box, outer.exact_gradient, outer.landscape)
         self.outer, self.penalty = outer, penalty

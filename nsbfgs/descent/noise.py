@@ -29,6 +29,15 @@ def measure_noise(search: Search) -> Steps[None]:
         landscape.note_noise(level, best.f)
 
 
+def measure_hidden_noise(search: Search) -> Steps[None]:
+    """Look closer, if none was found. Over the usual spacing, strong curvature can explain it."""
+    best, landscape = search.best, search.landscape
+    if search.exact_gradient and landscape.noise_is_known(best.f) and not landscape.noise:
+        direction = landscape.random_step(landscape.sizes(best.x))
+        level = yield from noise_along(best, direction, search.box, spacing=_SPACING / _ZOOM)
+        landscape.note_noise(level, best.f)
+
+
 def noise_along(
     centre: Point,
     direction: Vector,

@@ -53,6 +53,8 @@ class Search:
     """The run loop reports each call to `record`, and a method each iterate to `accept`."""
 
     is_feasible = True
+    #: Whether f includes a penalty, each of whose active rows is a stiff direction.
+    is_penalized = False
     #: The linear constraints that hold at every call, if there are any.
     polytope: Polytope | None = None
 

@@ -20,7 +20,7 @@ from nsbfgs.matrices.preconditioned import PreconditionedMatrix
 
 AnyLimited: TypeAlias = LimitedMatrix | PreconditionedMatrix
 
-#: The pairs at first, as in SciPy, and the steps among kinks for each further pair.
+#: The pairs at first, as in SciPy, and the steps for each further one among kinks or penalties.
 FIRST_MAXCOR, _STEPS_PER_PAIR = 10, 50
 #: A smooth run looks at its pairs after each this many steps, and may add this many.
 _COUNT_PERIOD, _MORE_PAIRS = 20, 2
@@ -122,6 +122,11 @@ class LimitedMemoryDescent(Descent):
         self._overlap += (self.matrix.overlap() - self._overlap) / _OVERLAP_MEMORY
         if self._overlap > _LARGE_OVERLAP:
             self.matrix.grow(self.matrix.limit + _MORE_PAIRS)
+        if self.search.is_penalized:
+            self._add_pairs_steadily()
+
+    def _add_pairs_steadily(self) -> None:
+        self.matrix.grow(FIRST_MAXCOR + self.search.budget.nit // _STEPS_PER_PAIR)
 
     def _smooth_step(self) -> Steps[Ending | None]:
         """A line search, after which the unit steps take over if they can."""
@@ -266,7 +271,7 @@ class LimitedMemoryDescent(Descent):
             self._ahead = None
             matrix.learn_diagonal()
             matrix.move_to(point.x, point.g)
-        matrix.grow(FIRST_MAXCOR + search.budget.nit // _STEPS_PER_PAIR)
+        self._add_pairs_steadily()
         direction, slope = matrix.direction()
         step = (yield from weak_wolfe(search, point, direction, self.wolfe)) if slope < 0 else None
         if step is None:

@@ -8,8 +8,8 @@ import math
 from nsbfgs.base.point import Point, Steps, Vector, dot, norm
 from nsbfgs.base.result import Reason
 from nsbfgs.descent.hull import HullTest
-from nsbfgs.descent.noise import measure_noise, noise_along
-from nsbfgs.descent.stopping import Outcome
+from nsbfgs.descent.noise import measure_hidden_noise, measure_noise, noise_along
+from nsbfgs.descent.stopping import Ending, Outcome
 from nsbfgs.engine.search import Search
 from nsbfgs.recovery.perturbations import extrapolate, perturbed
 
@@ -24,6 +24,8 @@ _KINK_SLOPE = 1e3
 
 
 def probe_hull(search: Search, outcome: Outcome) -> Steps[None]:
+    if outcome.ending is Ending.STALLED and not search.landscape.kinked:
+        yield from measure_hidden_noise(search)
     yield from measure_noise(search)
     search.findings.note(search.best.f, fault=None)
     for _ in range(_MOST_WAYS_DOWN):
