@@ -128,7 +128,8 @@ endforeach
 
 caches = ['__pycache__']
 foreach layer : [
-  'base', 'matrices', 'engine', 'descent', 'recovery', 'schedule', 'methods', 'constraints',
+  'base', 'matrices', 'engine', 'checks', 'descent', 'schedule', 'constraints',
+  'methods', 'methods/bundle', 'methods/dense', 'methods/limited', 'methods/momentum',
   'interface', 'problems', 'experiments', 'torch',
 ]
   caches += layer / '__pycache__'

@@ -99,7 +99,7 @@ def _on_every_kink(n: int, weight: float) -> Problem:
 
 def limited() -> None:
     problems = _haarala_set(100, (None, 1)) + _rosenbrock((100, 101))
-    here = "methods.limited_descent."
+    here = "methods.limited.descent."
     switches = {
         "the learnt diagonal": setting(
             "matrices.limited.LimitedMatrix.learn_diagonal", mock.Mock()
@@ -107,17 +107,17 @@ def limited() -> None:
         "the rule for θ among kinks": setting(here + "_FULLY_KINKED", math.inf),
         "the adaptation of that rule": setting(here + "_ADAPTATION_STEPS", math.inf),
         "its growing tolerance of halvings": setting(here + "_STEPS_PER_HALVING", math.inf),
-        "more than 10 pairs": setting("methods.lbfgsbns._LAST_MAXCOR", 10),
+        "more than 10 pairs": setting("methods.limited.lbfgsbns._LAST_MAXCOR", 10),
     }
     ablate("L-BFGS-B-NS", [case("l-bfgs-b-ns", each) for each in problems], 20_000, switches)
 
 
 def momentum() -> None:
     problems = [*large.problems(shrink=4), *_rosenbrock((1001,)), get("chained-lq", 1000)]
-    annealing = "methods.annealing."
+    annealing = "methods.momentum.annealing."
     switches = {
-        "a size for each variable": setting("matrices.velocity._SIZE_RATE", 0),
-        "evening out those sizes": setting("matrices.velocity._SIZE_NOISE", 1e-9),
+        "a size for each variable": setting("methods.momentum.velocity._SIZE_RATE", 0),
+        "evening out those sizes": setting("methods.momentum.velocity._SIZE_NOISE", 1e-9),
         "a longer step after the opening": setting(annealing + "_FIRST_GROWTH", 1),
         "longer cycles": setting(annealing + "_CYCLE_GROWTH", 1),
     }
@@ -128,10 +128,10 @@ def metric() -> None:
     makers = real.panel, real.polynomial, real.autoregression, real.trend
     cases = [case("auto", make().problem()) for make in makers]
     cases += [case("auto", each)._replace(x0=last) for each, last in real.warm_problems()]
-    annealing = "methods.annealing."
+    annealing = "methods.momentum.annealing."
     switches = {
-        "the preconditioner": setting("matrices.whitening.survey", lambda _: (0.0, False)),
-        "its Fourier basis": setting("matrices.whitening._COSINE_MARGIN", math.inf),
+        "the preconditioner": setting("methods.momentum.whitening.survey", lambda _: (0.0, False)),
+        "its Fourier basis": setting("methods.momentum.whitening._COSINE_MARGIN", math.inf),
         "the projection in its norm": setting("matrices.projection._MOST_MET", 0),
         "leaving a warm start": setting("engine.landscape._SLIGHT_MOVE", 0),
         "fast growth of steps that were too short": setting(annealing + "_MOST_CORRECTION", 5),
@@ -156,7 +156,7 @@ def restarts() -> None:
     cases = [case(method, each) for method in ("l-bfgs-b-ns", "lmbm") for each in problems]
     cases += [case("l-bfgs-b-ns", each, None) for each in _haarala_set(4, (None, 1))]
     switches = {name: without_rows(name) for name in ("close restart", "far restart")}
-    switches["restart along a valley"] = without_rows("ravine")
+    switches["restart along a valley"] = without_rows("valley")
     switches["wide restarts"] = without_rows("wide restart 0.1", "wide restart 1.0")
     switches["giving up far behind"] = setting("descent.descent._WINDOWS_BEHIND", math.inf)
     ablate("Restarts", cases, 20_000, switches)

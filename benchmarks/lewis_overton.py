@@ -10,7 +10,7 @@ import numpy as np
 
 from nsbfgs import BFGS, SR1, Solver
 from nsbfgs.base.box import Box
-from nsbfgs.descent.hull import shortest_in_hull
+from nsbfgs.checks.certificate import shortest_in_hull
 from nsbfgs.matrices.dense import DenseMatrix
 from nsbfgs.problems import get
 from nsbfgs.problems._classic import covariance

@@ -12,19 +12,19 @@ from nsbfgs.interface.check_gradient import GradientCheck, check_gradient
 from nsbfgs.interface.many import minimize_many
 from nsbfgs.interface.minimize import fmin_l_bfgs_b, minimize
 from nsbfgs.methods.auto import Auto
-from nsbfgs.methods.bfgs import BFGS
-from nsbfgs.methods.bundle import Bundle
+from nsbfgs.methods.bundle.solver import Bundle
+from nsbfgs.methods.dense.bfgs import BFGS
+from nsbfgs.methods.dense.hanso import HANSO
+from nsbfgs.methods.dense.linesearch_free import LinesearchFreeBFGS
+from nsbfgs.methods.dense.shor import ShorR
+from nsbfgs.methods.dense.sr1 import SR1
+from nsbfgs.methods.dense.sr1_trust_region import SR1TrustRegion
 from nsbfgs.methods.gradient_sampling import GradientSampling
-from nsbfgs.methods.hanso import HANSO
-from nsbfgs.methods.lbfgsbns import LBFGSBNS
-from nsbfgs.methods.linesearch_free import LinesearchFreeBFGS
-from nsbfgs.methods.lmbm import LMBM
-from nsbfgs.methods.momentum import Momentum
+from nsbfgs.methods.limited.lbfgsbns import LBFGSBNS
+from nsbfgs.methods.limited.lmbm import LMBM
+from nsbfgs.methods.momentum.solver import Momentum
 from nsbfgs.methods.nsqn import NSQN
-from nsbfgs.methods.shor import ShorR
 from nsbfgs.methods.solver import Solver
-from nsbfgs.methods.sr1 import SR1
-from nsbfgs.methods.sr1_trust_region import SR1TrustRegion
 
 __all__ = [
     "BFGS",

@@ -12,7 +12,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from nsbfgs.base import checks
+from nsbfgs.base import validation
 from nsbfgs.base.operators import DenseInverse, as_dense, check_shape, initial_inverse
 from nsbfgs.base.point import EPSILON, Matrix, Vector, norm
 
@@ -47,8 +47,8 @@ class ConvexSet:
 
     def __post_init__(self) -> None:
         if not callable(self.support):
-            raise TypeError(f"support must be callable, not {checks.brief(self.support)}")
-        object.__setattr__(self, "n", checks.count(1)("n", self.n))
+            raise TypeError(f"support must be callable, not {validation.brief(self.support)}")
+        object.__setattr__(self, "n", validation.count(1)("n", self.n))
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +93,7 @@ def hull(points: Any) -> ConvexSet:
     >>> nsbfgs.separation.hull([[0, 0], [1, 0], [0, 1]]).support(np.array([2, 1]))
     array([1., 0.])
     """
-    rows = checks.finite_rows("points", points)
+    rows = validation.finite_rows("points", points)
     return ConvexSet(lambda direction: rows[np.argmax(rows @ direction)], rows.shape[1])
 
 
@@ -116,7 +116,7 @@ def ellipsoid(matrix: Any, centre: Any = None) -> ConvexSet:
     >>> nsbfgs.separation.ellipsoid(np.diag([2, 3])).support(np.array([0, 1]))
     array([0., 3.])
     """
-    axes = checks.finite_rows("matrix", matrix)
+    axes = validation.finite_rows("matrix", matrix)
     middle = _vector("centre", centre, len(axes))
 
     def support(direction: Vector) -> Vector:
@@ -165,9 +165,12 @@ def separate(
     """
     if not isinstance(convex_set, ConvexSet):
         convex_set = hull(convex_set)
-    n, maxiter = convex_set.n, checks.count(1)("maxiter", maxiter)
-    point, random = _vector("point", point, n), np.random.default_rng(checks.count(0)("seed", seed))
-    proposals = _METHODS[checks.one_of(*_METHODS)("method", method)](n, random)
+    n, maxiter = convex_set.n, validation.count(1)("maxiter", maxiter)
+    point, random = (
+        _vector("point", point, n),
+        np.random.default_rng(validation.count(0)("seed", seed)),
+    )
+    proposals = _METHODS[validation.one_of(*_METHODS)("method", method)](n, random)
 
     normal, nit, unit = next(proposals), 0, 0.0
     while nit < maxiter and 0 < (length := norm(normal)) < math.inf:
@@ -235,7 +238,7 @@ def descent_step(
     if not isinstance(subdifferential, ConvexSet):
         subdifferential = hull(subdifferential)
     n, support = subdifferential.n, subdifferential.support
-    x, maxiter = _vector("x", x, n), checks.count(1)("maxiter", maxiter)
+    x, maxiter = _vector("x", x, n), validation.count(1)("maxiter", maxiter)
     given = initial_inverse("hess_inv0", hess_inv0)
     check_shape("hess_inv0", given, n)
     inverse = np.dot(np.eye(n), as_dense(given))
@@ -243,11 +246,15 @@ def descent_step(
     def evaluate(at: Vector) -> tuple[float, Vector]:
         returned = fun(at)
         if not isinstance(returned, tuple | list) or len(returned) != 2:
-            raise TypeError(f"fun must return f and a subgradient, not {checks.brief(returned)}")
-        return checks.number()("f", returned[0]), _vector("the subgradient", returned[1], n).copy()
+            raise TypeError(
+                f"fun must return f and a subgradient, not {validation.brief(returned)}"
+            )
+        return validation.number()("f", returned[0]), _vector(
+            "the subgradient", returned[1], n
+        ).copy()
 
     f = evaluate(x.copy())[0]
-    s: Vector = np.random.default_rng(checks.count(0)("seed", seed)).normal(size=n)
+    s: Vector = np.random.default_rng(validation.count(0)("seed", seed)).normal(size=n)
     for _ in range(maxiter):
         g = _vector("the support point", support(s / abs(s).max()), n).copy()
         s = -inverse @ g
@@ -266,7 +273,7 @@ def descent_step(
 
 
 def _vector(name: str, value: Any, n: int) -> Vector:
-    vector = np.zeros(n) if value is None else checks.finite_vector(name, value)
+    vector = np.zeros(n) if value is None else validation.finite_vector(name, value)
     if vector.size != n:
         raise ValueError(f"{name} has {vector.size} entries, but the set has dimension {n}")
     return vector

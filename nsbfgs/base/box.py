@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nsbfgs._native import TILE_SIZE, usable_threads
-from nsbfgs.base.checks import real_array
 from nsbfgs.base.point import Vector
 from nsbfgs.base.state import stored
+from nsbfgs.base.validation import real_array
 
 
 @stored

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from nsbfgs.base.checks import real_array
 from nsbfgs.base.point import EPSILON, Matrix, Vector
 from nsbfgs.base.state import stored
+from nsbfgs.base.validation import real_array
 
 #: A gap in the spectrum by this factor parts the V-space from the U-space wherever it lies.
 _WIDE_GAP = 1e4

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from nsbfgs.base.checks import real_array
 from nsbfgs.base.metric import Metric
 from nsbfgs.base.point import Matrix, Vector, dot, norm
+from nsbfgs.base.validation import real_array
 
 #: Up to this n an operator is written out as a matrix, to test it.
 _LARGEST_WRITTEN_OUT = 2500

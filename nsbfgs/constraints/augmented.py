@@ -16,7 +16,7 @@ from nsbfgs.constraints.penalties import AugmentedLagrangian
 from nsbfgs.constraints.rounds import GROWTH, MOST_GROWTHS, Rounds
 from nsbfgs.constraints.search import ConstrainedSearch
 from nsbfgs.descent.descent import Start
-from nsbfgs.descent.stopping import Ending, StoppingRule
+from nsbfgs.engine.stopping import Ending, StoppingRule
 from nsbfgs.schedule.schedule import Row
 
 #: The first rho, as a multiple of the curvature |g| / |x|. Each round then gains about a digit.
@@ -116,7 +116,7 @@ class AugmentedRounds(Rounds):
         self.growths += growth > 1
         has_failed = self.growths >= MOST_GROWTHS or self._rounds >= _MOST_ROUNDS
         if has_failed or self._kinked_rounds >= _KINKED_ROUNDS:
-            return Ending.STALLED
+            return Ending.STUCK
         slopes = self.slopes
         self.measure()
         # Slopes that have changed by less than a factor e are kept, and with them the matrix.

@@ -11,7 +11,7 @@ from nsbfgs.constraints.penalties import ExactPenalty
 from nsbfgs.constraints.rounds import GROWTH, MOST_GROWTHS, Rounds
 from nsbfgs.constraints.search import ConstrainedSearch
 from nsbfgs.descent.descent import Start
-from nsbfgs.descent.stopping import Ending, StoppingRule
+from nsbfgs.engine.stopping import Ending, StoppingRule
 from nsbfgs.schedule.schedule import Row
 
 #: The two values must agree to this fraction of f's scale.
@@ -67,7 +67,7 @@ class ExactRounds(Rounds):
             self.point = yield from search.evaluate(search.best.x)
         may_be_too_weak = self.weights.any() and self.blames_weights(reason)
         if not (gap < 0 or may_be_too_weak):
-            return Ending.STALLED
+            return Ending.STUCK
         return self.go_on(self.weights if gap < 0 else GROWTH * self.weights)
 
     def blames_weights(self, reason: Reason | None) -> bool:
@@ -77,7 +77,7 @@ class ExactRounds(Rounds):
     def go_on(self, weights: Vector) -> Ending | None:
         self.weights, self.growths = weights, self.growths + 1
         if self.growths > MOST_GROWTHS:
-            return Ending.STALLED
+            return Ending.STUCK
         self.begin()
         return None
 

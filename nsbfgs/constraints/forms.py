@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from nsbfgs.base.checks import brief, real_array, signature, step_sizes, unknown_name
 from nsbfgs.base.point import Vector
+from nsbfgs.base.validation import brief, real_array, signature, step_sizes, unknown_name
 
 _KEYS = "type", "fun", "jac", "args"
 _SCHEMES = "2-point", "3-point", "cs"

@@ -8,7 +8,7 @@ from nsbfgs.base.point import EPSILON, Matrix, Steps, Vector, dot, norm
 from nsbfgs.base.state import stored
 from nsbfgs.constraints.model import Direction
 from nsbfgs.constraints.search import ConstrainedSearch, Evaluation
-from nsbfgs.descent.stopping import StoppingRule
+from nsbfgs.engine.stopping import StoppingRule
 
 #: A step from a minimum promises at most this many times ftol.
 _OVER_FTOL = 10

@@ -9,8 +9,8 @@ import numpy as np
 from nsbfgs.base.box import Box
 from nsbfgs.base.point import EPSILON, Point, Vector, run_to_end
 from nsbfgs.base.state import stored
+from nsbfgs.checks.noise import noise_along
 from nsbfgs.constraints.functions import Functions
-from nsbfgs.descent.noise import noise_along
 from nsbfgs.engine.landscape import SINGLE_EPSILON, Landscape
 
 #: A row may be off by this many times its rounding, or this many times its noise.

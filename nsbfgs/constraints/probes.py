@@ -6,15 +6,15 @@ import numpy as np
 
 from nsbfgs.base.point import Point, Steps, Vector, dot, norm, run_to_end
 from nsbfgs.base.result import Reason
+from nsbfgs.checks.gradient import gradient_error
+from nsbfgs.checks.moves import finite_start, with_gradient
+from nsbfgs.checks.noise import measure_noise
 from nsbfgs.constraints.restoration import Restored
 from nsbfgs.constraints.rows import row
 from nsbfgs.constraints.schedule import ConstrainedSchedule
 from nsbfgs.constraints.search import ConstrainedSearch
 from nsbfgs.constraints.sizes import find_sizes
-from nsbfgs.descent.noise import measure_noise
 from nsbfgs.engine.search import Stop
-from nsbfgs.recovery.gradient_check import gradient_error
-from nsbfgs.recovery.perturbations import finite_start, with_gradient
 
 #: A feasible point is also sought from random starts, at these fractions of the size of x.
 _DISTANCES = 0.5, 1.0, 1.0, 2.0, 2.0, 4.0

@@ -10,10 +10,10 @@ from nsbfgs.base.state import stored
 from nsbfgs.constraints.projection import WELL_INSIDE, project
 from nsbfgs.constraints.sizes import row_slopes
 from nsbfgs.constraints.system import System
-from nsbfgs.descent.stopping import StoppingRule
 from nsbfgs.engine.budget import Budget
 from nsbfgs.engine.options import RunOptions
 from nsbfgs.engine.search import Search, Stop
+from nsbfgs.engine.stopping import StoppingRule
 from nsbfgs.engine.verdict import verdict
 from nsbfgs.schedule.schedule import Row, Schedule
 

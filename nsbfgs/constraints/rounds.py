@@ -19,10 +19,10 @@ from nsbfgs.constraints.search import ConstrainedSearch, Evaluation
 from nsbfgs.constraints.sizes import row_slopes, units_of
 from nsbfgs.constraints.subproblem import Subproblem
 from nsbfgs.descent.descent import Descent, Start
-from nsbfgs.descent.stopping import Ending, StoppingRule
 from nsbfgs.engine.cuts import Plane
 from nsbfgs.engine.past import WarmStart
 from nsbfgs.engine.search import Stop
+from nsbfgs.engine.stopping import Ending, StoppingRule
 from nsbfgs.engine.verdict import verdict
 from nsbfgs.schedule.schedule import Row, Schedule
 
@@ -145,7 +145,7 @@ class Rounds(Descent):
         search, agrees = self.search, reason is not None and reason.status == 0
         fault = reason if reason is Reason.NOT_FINITE else None
         search.conclude(search.best.f, multipliers, penalty_agrees=agrees, fault=fault)
-        return Ending.STALLED
+        return Ending.STUCK
 
     @abstractmethod
     def is_cut_short(self) -> bool:

@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nsbfgs.base.point import Steps
+from nsbfgs.checks.moves import best_with_gradient
 from nsbfgs.constraints.schedule import ConstrainedSchedule
 from nsbfgs.constraints.search import ConstrainedSearch
 from nsbfgs.constraints.sizes import find_sizes
 from nsbfgs.descent.descent import Descent, Start
-from nsbfgs.recovery.perturbations import best_with_gradient
 from nsbfgs.schedule.schedule import Again, Row
 
 Descend: TypeAlias = Callable[[Any, Start], Descent]

@@ -9,9 +9,9 @@ import math
 import numpy as np
 
 from nsbfgs.base.point import Matrix, Point, Vector, norm
+from nsbfgs.checks.units import BAD_SPREAD, spread
 from nsbfgs.constraints.functions import HUGE
 from nsbfgs.constraints.system import System
-from nsbfgs.descent.sizes import BAD_SPREAD, spread
 
 #: The sweeps that equilibrate the rows and the columns in turn.
 _SWEEPS = 4

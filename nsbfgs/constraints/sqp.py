@@ -9,6 +9,8 @@ import math
 import numpy as np
 
 from nsbfgs.base.point import Point, Steps
+from nsbfgs.checks.noise import measure_noise
+from nsbfgs.checks.runaway import stop_if_unbounded
 from nsbfgs.constraints.iterate import Iterate
 from nsbfgs.constraints.merit import MeritSearch, Taken
 from nsbfgs.constraints.model import Direction, QuadraticModel
@@ -20,10 +22,8 @@ from nsbfgs.constraints.sizes import follow_growth
 from nsbfgs.constraints.subproblem import Subproblem
 from nsbfgs.constraints.watch import Watch
 from nsbfgs.descent.descent import Descent, Start
-from nsbfgs.descent.noise import measure_noise
-from nsbfgs.descent.runaway import stop_if_unbounded
-from nsbfgs.descent.stopping import Ending, StoppingRule
 from nsbfgs.engine.cuts import Plane
+from nsbfgs.engine.stopping import Ending, StoppingRule
 
 #: A weight of the merit lies between these multiples of its multiplier, unless that is 0.
 _LEAST_WEIGHT, _MOST_WEIGHT = 1.1, 100
@@ -65,7 +65,7 @@ class SQPDescent(Descent):
             return None if line.is_outdated else (yield from self._after_failure(line))
         self._take(line, taken)
         if not self._among_kinks and (yield from self._watch.finds_kink_in(line, taken)):
-            return Ending.STALLED
+            return Ending.STUCK
         if self._model.is_outgrown(self.point.x):
             follow_growth(search.system, self.point.x)
             self._begin_matrix(taken.end.point)
@@ -129,7 +129,7 @@ class SQPDescent(Descent):
             self._begin_matrix(again if again.has_gradient else point)
             self._progress.forgive()
         elif (yield from self._watch.finds_kink_ahead(line)):
-            return Ending.STALLED
+            return Ending.STUCK
         else:
             return (yield from self._end(line))
         return None
@@ -160,4 +160,4 @@ class SQPDescent(Descent):
         if end is not None and search.findings.agree(end.f, abs(end.f - line.merit_of(point))):
             search.conclude(end.f, line.direction.multipliers)
         self.point = end or Point(point.x, math.inf)
-        return Ending.STALLED
+        return Ending.STUCK

@@ -4,12 +4,12 @@ import math
 
 from nsbfgs.base.point import Steps, dot, norm, relay
 from nsbfgs.base.state import stored
+from nsbfgs.checks.kinks import find_kink
 from nsbfgs.constraints.iterate import Iterate
 from nsbfgs.constraints.merit import MeritSearch, Taken
 from nsbfgs.constraints.penalties import Lagrangian
 from nsbfgs.constraints.search import ConstrainedSearch, Evaluation
 from nsbfgs.constraints.subproblem import Subproblem
-from nsbfgs.descent.kinks import find_kink
 
 #: A step is rough if the trapezoid rule errs by this fraction of s'y, and this many times chance.
 _ROUGH, _OVER_CHANCE = 0.1, 10

@@ -7,9 +7,9 @@ from nsbfgs.base.metric import Metric
 from nsbfgs.base.operators import InverseHessian
 from nsbfgs.base.point import Point, Steps, Vector, norm
 from nsbfgs.base.state import stored
-from nsbfgs.descent.hull import HullTest
-from nsbfgs.descent.stopping import Ending, Outcome, StallWindow, StoppingRule
+from nsbfgs.checks.certificate import StationarityTest
 from nsbfgs.engine.search import Model, Search
+from nsbfgs.engine.stopping import Ending, Outcome, StallWindow, StoppingRule
 
 #: Below this mean of `Step.kink`, the steps are taken to be smooth.
 SMOOTH = 0.01
@@ -77,7 +77,7 @@ class Descent(ABC):
         #: The lowest iterate, which for most methods is the latest.
         self.point = start.point
         self.first_f, self.steps = start.point.f, 0
-        self.hull = HullTest(search, rule, [start.point])
+        self.stationarity = StationarityTest(search, rule, [start.point])
         self.window = StallWindow(rule.window, start.point.f)
         #: A running mean of `Step.kink`.
         self.kinkiness = 0.0
@@ -88,7 +88,7 @@ class Descent(ABC):
         """One iteration: yield points, and return what `ending_at` says of the new iterate."""
 
     def starts_at_minimum(self) -> Ending | None:
-        is_stationary = self.point.has_gradient and self.hull.test_alone(self.point)
+        is_stationary = self.point.has_gradient and self.stationarity.test_alone(self.point)
         return Ending.STATIONARY if is_stationary else None
 
     def ending_at(
@@ -101,7 +101,7 @@ class Descent(ABC):
             decrease = last_f - point.f
         is_small = decrease is not None and self._is_small(decrease)
         self._small_decreases = self._small_decreases + 1 if is_small else 0
-        if self.hull.test_iterate(point, length):
+        if self.stationarity.test_iterate(point, length):
             return Ending.STATIONARY
         if self._has_converged(last_f, decrease):
             return Ending.CONVERGED
@@ -130,7 +130,7 @@ class Descent(ABC):
         return False
 
     def outcome(self, ending: Ending) -> Outcome:
-        seen = self.is_smooth, self._doubtful, tuple(self.hull.points)
+        seen = self.is_smooth, self._doubtful, tuple(self.stationarity.points)
         return Outcome(self.point, ending, self.steps, self.rule, *seen)
 
     def _is_small(self, decrease: float) -> bool:
@@ -159,6 +159,6 @@ class Descent(ABC):
         if self.is_restart and not self._may_give_up and search.findings.agree(f, lag):
             steps = self.steps  # it has done its work, and goes on only while that clearly pays
         if decrease <= search.landscape.tolerance(f, self.rule.ftol * steps):
-            return Ending.SETTLED if self.is_smooth and self._is_at_best() else Ending.STALLED
+            return Ending.SETTLED if self.is_smooth and self._is_at_best() else Ending.STUCK
         is_hopeless = _WINDOWS_BEHIND * decrease < lag
-        return Ending.STALLED if is_hopeless and self._may_give_up else None
+        return Ending.STUCK if is_hopeless and self._may_give_up else None

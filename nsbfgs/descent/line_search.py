@@ -7,7 +7,7 @@ from typing import NamedTuple
 from nsbfgs._native import core
 from nsbfgs.base.point import EPSILON, IfLower, Point, Steps, Vector
 from nsbfgs.base.state import stored
-from nsbfgs.descent.runaway import RUNAWAY, has_run_off, stop_if_unbounded
+from nsbfgs.checks.runaway import RUNAWAY, has_run_off, stop_if_unbounded
 from nsbfgs.engine.search import Search
 
 #: Beyond this factor from the first trial the direction has the wrong scale, so the search hurries.
@@ -70,11 +70,11 @@ def weak_wolfe(
     If no trial meets both conditions, the longest that met Armijo's is returned, or None.
     """
     box, threads, resolution = search.box.packed, search.box.threads, search.landscape.resolution
-    (c1, c2, trials), blur = wolfe, search.landscape.blur
+    (c1, c2, trials), offset_error = wolfe, search.landscape.offset_error
     short, long, found = 0.0, math.inf, None
     for _ in range(trials):
         x, change = core.trial_point(start.x, direction, t, box, threads)
-        request = x if search.exact_gradient else IfLower(x, start.f + blur)
+        request = x if search.exact_gradient else IfLower(x, start.f + offset_error)
         trial = (yield request) if 0 < change < math.inf else Point(x, math.inf)
         if change == 0:
             if long < math.inf and short > 0:
@@ -89,7 +89,7 @@ def weak_wolfe(
             # A decrease below the rounding of f cannot be demanded, and no shorter step shows it.
             visible = abs(gs) > EPSILON * abs(start.f)
             # Conditions (4.2) and (4.3), with the mean slope g's / t in place of g'd.
-            too_long = trial.f - start.f >= c1 * min(gs, 0.0) + blur and (
+            too_long = trial.f - start.f >= c1 * min(gs, 0.0) + offset_error and (
                 visible or trial.f > start.f
             )
             if too_long and not visible:

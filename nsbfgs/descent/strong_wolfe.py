@@ -7,10 +7,10 @@ from math import inf
 
 from nsbfgs._native import core
 from nsbfgs.base.point import EPSILON, IfLower, Point, Steps, Vector, norm
+from nsbfgs.checks.kinks import slopes_explain
+from nsbfgs.checks.runaway import RUNAWAY, has_run_off, stop_if_unbounded
 from nsbfgs.descent.interval import Interval, Sample
-from nsbfgs.descent.kinks import slopes_explain
 from nsbfgs.descent.line_search import Step, Wolfe
-from nsbfgs.descent.runaway import RUNAWAY, has_run_off, stop_if_unbounded
 from nsbfgs.engine.search import Search
 
 #: After this many trials the weak conditions are enough. At a kink the strong ones may never hold.

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from nsbfgs.base.box import Box
-from nsbfgs.base.checks import brief
 from nsbfgs.base.point import IfLower, Point, Request, Steps, ValueOnly, Vector, norm, x_of
 from nsbfgs.base.state import stored
+from nsbfgs.base.validation import brief
 from nsbfgs.engine.options import RunOptions
 from nsbfgs.engine.search import Search
 

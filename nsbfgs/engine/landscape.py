@@ -47,7 +47,7 @@ class Landscape:
         #: Whether f has shown a kink.
         self.kinked = False
         #: Whether that was one of many slight ones, as in a long sum and unlike in a maximum.
-        self.is_crowded = False
+        self.is_sum = False
         #: The size of each variable while it is near zero. None stands for 1, or a narrower box.
         self._least_sizes: Vector | None = None
         #: Those sizes, if they differ so much that the methods must step in them.
@@ -58,7 +58,7 @@ class Landscape:
         #: The shortest step of a one-sided difference. The gradient says nothing of shorter moves.
         self.resolution = 0.0
         #: By how much f may differ between a point and the one at which its differences are taken.
-        self.blur = 0.0
+        self.offset_error = 0.0
         #: The standard deviation of the noise, as last measured.
         self.noise = 0.0
         self._measured_at: float | None = None
@@ -76,9 +76,9 @@ class Landscape:
         if self.origin.f < point.f < math.inf and not is_wild:
             self.origin = point
 
-    def note_kink(self, is_crowded: bool = False) -> None:
+    def note_kink(self, is_sum: bool = False) -> None:
         self.kinked = True
-        self.is_crowded |= is_crowded
+        self.is_sum |= is_sum
 
     def note_least_sizes(self, sizes: Vector) -> None:
         self._least_sizes = sizes
@@ -87,8 +87,8 @@ class Landscape:
         self._least_sizes = self.scaling = sizes
         self.rescalings += 1
 
-    def note_resolution(self, step: float, blur: float = 0.0) -> None:
-        self.resolution, self.blur = step, blur
+    def note_resolution(self, step: float, offset_error: float = 0.0) -> None:
+        self.resolution, self.offset_error = step, offset_error
 
     def note_precision(self, unit: float) -> None:
         """The objective returned a type with this rounding unit."""
@@ -133,7 +133,7 @@ class Landscape:
 
     def tolerance(self, f: float, relative: float = 0.0) -> float:
         """The decrease that is negligible: this fraction of the scale, plus what noise gives."""
-        chance = _DEVIATIONS * (self.noise_at(f) + self.blur)
+        chance = _DEVIATIONS * (self.noise_at(f) + self.offset_error)
         return chance + relative * max(self.scale_of(f), 0.0) if relative else chance
 
     def least_jump(self, f: float, explained: float) -> float:

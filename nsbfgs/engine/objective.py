@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from nsbfgs.base.checks import brief
 from nsbfgs.base.point import Vector
 from nsbfgs.base.result import Result
 from nsbfgs.base.system import usable_cores
+from nsbfgs.base.validation import brief
 from nsbfgs.engine.run import Run
 
 #: From this n, a copy of the gradient costs more than finding out whether it is needed.

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from nsbfgs.base.checks import signature
 from nsbfgs.base.point import Point
 from nsbfgs.base.result import Reason, calls_by_method, new_result
+from nsbfgs.base.validation import signature
 from nsbfgs.engine.search import Search, Stop
 
 

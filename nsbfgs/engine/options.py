@@ -5,8 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from nsbfgs.base.checks import brief, count, flag, limit, number, option, optional, step_sizes
 from nsbfgs.base.point import Vector
+from nsbfgs.base.validation import brief, count, flag, limit, number, option, optional, step_sizes
 
 
 def _workers(name: str, value: Any) -> Any:

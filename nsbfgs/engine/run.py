@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from nsbfgs.base import checks
+from nsbfgs.base import validation
 from nsbfgs.base.point import Point, Steps, Vector, norm, relay
 from nsbfgs.base.result import Reason, Result, new_result
 from nsbfgs.engine.differences import Differences
@@ -73,7 +73,7 @@ class Run:
         self._differences = None if jac is True else Differences(search, jac, options)
         self._process = method.begin(search)
         if not (callback is None or callable(callback)):
-            raise TypeError(f"callback must be callable, not {checks.brief(callback)}")
+            raise TypeError(f"callback must be callable, not {validation.brief(callback)}")
         self._start()
         self._history = History(self._search) if options.history else None
         self._display = Display(self._search, method.name) if options.disp else None
@@ -232,7 +232,7 @@ class Run:
         if array.size != 1 or array.dtype.kind not in "fiubO" or f is None:
             hint = "; pass jac=True if fun returns (f, g)" if isinstance(f, tuple) else ""
             raise ValueError(
-                f"the objective must return a real scalar value, not {checks.brief(f)}{hint}"
+                f"the objective must return a real scalar value, not {validation.brief(f)}{hint}"
             )
         if array.dtype.kind == "f" and array.dtype.itemsize < _DOUBLE.itemsize:
             self._search.landscape.note_precision(float(np.finfo(array.dtype).eps))
@@ -243,7 +243,7 @@ class Run:
             return Point(self._x, f)  # a placeholder, where f is undefined
         if g is None:
             raise ValueError("the gradient is missing; for finite differences, use jac=None")
-        array = checks.real_array("the gradient", g)
+        array = validation.real_array("the gradient", g)
         if array.size != self._x.size or array.squeeze().ndim > 1:
             raise ValueError(f"the gradient has shape {array.shape}, but x has {self._shape}")
         return Point(self._x, f, array.ravel(), norm(array.ravel()), self._search.budget.nfev)

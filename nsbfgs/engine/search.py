@@ -75,7 +75,7 @@ class Search:
         self.findings = Findings(self.landscape)
         self.cuts = Cuts(box, x0, self.landscape, getattr(options, "gaptol", None))
         self.best = Point(x0, math.inf)
-        #: A bundle wedges x among many kinks, where momentum would stick. It begins here instead.
+        #: A bundle jams x among many kinks, where momentum would stick. It begins here instead.
         self.before_bundle: Point | None = None
         self.warm_start: WarmStart | None = None
         #: The model of the descent that found the best point, and the f that it reached.

@@ -5,7 +5,7 @@ import os
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-from nsbfgs.base.checks import brief
+from nsbfgs.base.validation import brief
 from nsbfgs.engine.objective import attach
 from nsbfgs.experiments import _outputs, _user_problem
 from nsbfgs.experiments._blame import described

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from nsbfgs.base import checks
+from nsbfgs.base import validation
 from nsbfgs.base.result import Result
 from nsbfgs.constraints.forms import is_empty
 from nsbfgs.engine.objective import WithArguments, as_tuple, attach
@@ -137,12 +137,12 @@ def compare(
             raise ValueError("a Problem brings its own x0, jac, bounds, constraints and optimum")
         problem = fun
     else:
-        jac, args = checks.objective(fun, jac), as_tuple(args)
+        jac, args = validation.objective(fun, jac), as_tuple(args)
         problem = Problem(
             WithArguments(fun, args),
             x0,
             bounds,
-            checks.optional(checks.number())("optimum", optimum),
+            validation.optional(validation.number())("optimum", optimum),
             jac=WithArguments(jac, args) if callable(jac) else jac,
             constraints=constraints,
             name=getattr(fun, "__name__", "objective"),
@@ -150,7 +150,7 @@ def compare(
     refuse_checkpoint(options, "compare")
     chosen = [methods] if isinstance(methods, str | Solver) else list(methods)
     chosen += [peer for peer in _peers.rivals(problem) if peer not in map(method_name, chosen)]
-    budget = {"maxfun": checks.count(1)("maxfun", maxfun)}
+    budget = {"maxfun": validation.count(1)("maxfun", maxfun)}
     per_method = options_for_each(chosen, {**budget, **(options or {})})
     for method, own in zip(chosen, per_method, strict=True):
         check_fit(problem, method, own)

@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
-from nsbfgs.base import checks
+from nsbfgs.base import validation
 from nsbfgs.experiments import _user_problem
 from nsbfgs.experiments._cell import Cell, recordable
 from nsbfgs.experiments._measure import check_fit, method_name, options_for_each, refuse_checkpoint
@@ -26,7 +26,7 @@ class Grid:
     """Checks every axis when it is made, and yields the cells without storing them."""
 
     def __init__(self, axes: Mapping[str, Any], options: Mapping[str, Any] | None) -> None:
-        def axis(name: str, check: checks.Check, default: Any = None) -> list[Any]:
+        def axis(name: str, check: validation.Check, default: Any = None) -> list[Any]:
             given = axes.get(name)
             if given is None:
                 return [default]
@@ -39,10 +39,10 @@ class Grid:
         if axes.get("problem") is None:
             raise ValueError("name a problem, or a preset")
         refuse_checkpoint(options, "a sweep")
-        self.seeds = axis("seed", checks.count(0))
+        self.seeds = axis("seed", validation.count(0))
         methods = axis("method", lambda name, value: method_name(value), "auto")
         variants = {}
-        for maxcor in axis("maxcor", checks.count(1)):
+        for maxcor in axis("maxcor", validation.count(1)):
             shared = recordable({**(options or {}), **({"maxcor": maxcor} if maxcor else {})})
             for method, own in zip(methods, options_for_each(methods, shared), strict=True):
                 variants[method, str(own)] = method, own
@@ -51,8 +51,8 @@ class Grid:
         given = {name for name in ("n", "p", "seed") if axes.get(name) is not None}
         names = axis("problem", lambda name, value: str(value))
         taken = {name: _user_problem.takes(name, given) for name in names}
-        sizes = _where_it_applies("n", axis("n", checks.count(2)), taken)
-        exponents = _where_it_applies("p", axis("p", checks.number(0, strict=True)), taken)
+        sizes = _where_it_applies("n", axis("n", validation.count(2)), taken)
+        exponents = _where_it_applies("p", axis("p", validation.number(0, strict=True)), taken)
         runs = sum(len(sizes[name]) * len(exponents[name]) for name in names)
         runs *= len(self.variants) * len(self.seeds)
         if runs > _MOST_RUNS:

@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Any, TypeAlias
 
 from nsbfgs._native import VERSION
-from nsbfgs.base import checks
+from nsbfgs.base import validation
 from nsbfgs.base.box import Box
 from nsbfgs.base.result import Reason, Result
 from nsbfgs.constraints.forms import is_empty
@@ -33,7 +33,7 @@ def method_name(method: Method) -> str:
     if isinstance(method, Solver):
         return method.name
     if one_name(str(method)) not in NAMES:
-        raise checks.unknown_name("method", method, NAMES)
+        raise validation.unknown_name("method", method, NAMES)
     return one_name(method)
 
 
@@ -57,7 +57,9 @@ def options_for_each(methods: list[Any], options: Mapping[str, Any]) -> list[dic
         if peer:
             require_package("scipy")
     for name in options.keys() - known:
-        raise checks.unknown_name(f"{' or '.join(map(method_name, methods))} option", name, known)
+        raise validation.unknown_name(
+            f"{' or '.join(map(method_name, methods))} option", name, known
+        )
     return per_method
 
 
@@ -141,7 +143,7 @@ def measure(
 
 def _run(solver: Solver, problem: Problem, meter: Meter) -> Result:
     """`solver.minimize`, but the meter also sees the workers' calls and those of a checkpoint."""
-    jac = checks.objective(meter, meter.jac)
+    jac = validation.objective(meter, meter.jac)
     run = solver.start(
         problem.x0,
         bounds=problem.bounds,

@@ -7,7 +7,7 @@ import tempfile
 from collections.abc import Iterable
 from pathlib import Path
 
-from nsbfgs.base.checks import number
+from nsbfgs.base.validation import number
 from nsbfgs.experiments import _plots
 from nsbfgs.experiments._environment import PathLike, require_package, require_writable
 from nsbfgs.experiments._outputs import require_replaceable

@@ -9,7 +9,7 @@ from concurrent import futures
 from dataclasses import dataclass
 from typing import Any
 
-from nsbfgs.base import checks
+from nsbfgs.base import validation
 from nsbfgs.experiments import _cluster
 from nsbfgs.experiments._cell import Cell
 from nsbfgs.experiments._environment import PathLike
@@ -120,21 +120,21 @@ def sweep(
     ...     nsbfgs.experiments.sweep("maxq", n=[2, 3], out=pathlib.Path(folder, "runs.jsonl"))
     SweepSummary(total=2, present=0, ran=2, failed=0, failed_before=0)
     """
-    axes = {} if preset is None else PRESETS[checks.one_of(*PRESETS)("preset", preset)]
+    axes = {} if preset is None else PRESETS[validation.one_of(*PRESETS)("preset", preset)]
     given = {"problem": problem, "n": n, "p": p, "maxcor": maxcor, "method": method, "seed": seed}
     grid = Grid(axes | {name: axis for name, axis in given.items() if axis is not None}, options)
-    jobs = checks.optional(checks.count(1))("jobs", jobs)
+    jobs = validation.optional(validation.count(1))("jobs", jobs)
     if executor is not None and scheduler is not None:
         raise ValueError("give executor or scheduler, not both")
     if not (executor is None or hasattr(executor, "submit")):
         raise TypeError(
             "executor must be a concurrent.futures executor or a Dask client, "
-            f"not {checks.brief(executor)}"
+            f"not {validation.brief(executor)}"
         )
     local = executor is None and scheduler is None
     in_flight = 2 * (jobs or 1) if local else jobs or _IN_FLIGHT
     owner, summary = uuid.uuid4().hex, SweepSummary(total=len(grid))
-    wanted = (None, True) if checks.flag("retry_failed", retry_failed) else (None,)
+    wanted = (None, True) if validation.flag("retry_failed", retry_failed) else (None,)
 
     with contextlib.ExitStack() as stack:
         if scheduler is not None:

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from nsbfgs import problems
-from nsbfgs.base import checks
+from nsbfgs.base import validation
 from nsbfgs.base.box import Box, reusable
 from nsbfgs.base.point import Vector
 from nsbfgs.experiments._blame import described
@@ -88,8 +88,8 @@ def load(name: str, n: int | None, p: float | None, seed: int | None) -> Problem
 def _built(name: str, n: int | None, p: float | None, seed: int | None) -> Problem:
     if _is_ours(name):
         return problems.get(name, n, p, seed)
-    n = checks.optional(checks.count(1))("n", n)
-    p = checks.optional(checks.number(0, strict=True))("p", p)
+    n = validation.optional(validation.count(1))("n", n)
+    p = validation.optional(validation.number(0, strict=True))("p", p)
     module, found = _resolve(name)
     given = {key: each for key, each in {"n": n, "p": p, "seed": seed}.items() if each is not None}
     taken = _builder_parameters(found, set(given))
@@ -106,7 +106,7 @@ def _built(name: str, n: int | None, p: float | None, seed: int | None) -> Probl
             raise ValueError(f"cannot build problem {name}: {described(error)}") from error
         if not isinstance(problem, Problem):
             raise TypeError(
-                f"{name} must return an nsbfgs.problems.Problem, not {checks.brief(problem)}; "
+                f"{name} must return an nsbfgs.problems.Problem, not {validation.brief(problem)}; "
                 "if it is an objective, call its argument x"
             )
     if n is not None and problem.n != n:
@@ -119,7 +119,7 @@ def _built(name: str, n: int | None, p: float | None, seed: int | None) -> Probl
 def _builder_parameters(function: Any, given: set[str]) -> set[str] | None:
     """None for an objective. In `def f(p)`, p is the point unless a value of p is given."""
     try:
-        parameters = checks.signature(function).parameters
+        parameters = validation.signature(function).parameters
     except (TypeError, ValueError):
         return None
     first = next(iter(parameters.values()), None)
@@ -137,13 +137,13 @@ def _around_objective(name: str, module: ModuleType, fun: Any, n: int | None) ->
         constraints = vars(module)["constraints"] = list(constraints)
     if x0 is None and n is None:
         raise ValueError(f"{name} needs a start: give n for a vector of zeros, or define x0 there")
-    x0 = checks.finite_vector("x0", np.zeros(n or 0) if x0 is None else x0)
+    x0 = validation.finite_vector("x0", np.zeros(n or 0) if x0 is None else x0)
     try:
         returned = fun(Box(bounds, x0.size).project(x0))
     except (Exception, SystemExit):  # the run will meet this too, and record it
         returned = None
     has_gradient = isinstance(returned, tuple | list) and len(returned) == 2
-    optimum = checks.optional(checks.number())("optimum", getattr(module, "optimum", None))
+    optimum = validation.optional(validation.number())("optimum", getattr(module, "optimum", None))
     return Problem(fun, x0, bounds, optimum, jac=has_gradient or None, constraints=constraints)
 
 
@@ -157,7 +157,7 @@ def _resolve(name: str) -> tuple[ModuleType, Any]:
     found = getattr(module, attribute, None)
     if not (callable(found) or isinstance(found, Problem)):
         functions = [key for key, value in vars(module).items() if callable(value)]
-        raise checks.unknown_name(f"function in {source}:", attribute, functions)
+        raise validation.unknown_name(f"function in {source}:", attribute, functions)
     return module, found
 
 

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from nsbfgs.base import checks
+from nsbfgs.base import validation
 from nsbfgs.base.box import Box
 from nsbfgs.base.point import Point, Steps, T, Vector, norm
-from nsbfgs.descent.noise import noise_along
+from nsbfgs.checks.gradient import gradient_error
+from nsbfgs.checks.noise import noise_along
 from nsbfgs.engine.landscape import Landscape
 from nsbfgs.engine.objective import as_tuple, split_pair
-from nsbfgs.recovery.gradient_check import gradient_error
 
 _TRIALS = 6
 
@@ -87,19 +87,22 @@ def check_gradient(
     >>> check.verdict, check.index
     ('wrong', 1)
     """
-    jac, args = checks.objective(fun, jac), as_tuple(args)
+    jac, args = validation.objective(fun, jac), as_tuple(args)
     if not (jac is True or callable(jac)):
-        raise ValueError(f"jac must be True or a callable, not {checks.brief(jac)}")
-    x = checks.finite_vector("x", x)
+        raise ValueError(f"jac must be True or a callable, not {validation.brief(jac)}")
+    x = validation.finite_vector("x", x)
     box = Box(bounds, x.size)
     x = box.project(x)
-    landscape = Landscape(x, box, checks.count(0)("seed", seed))
+    landscape = Landscape(x, box, validation.count(0)("seed", seed))
     size = landscape.sizes(x)
 
     def evaluate(at: Vector) -> Point:
         returned = fun(at.copy(), *args)
         f, g = split_pair(returned) if jac is True else (returned, jac(at.copy(), *args))
-        f, g = checks.real_array("f", f).item(), checks.real_array("the gradient", g).ravel()
+        f, g = (
+            validation.real_array("f", f).item(),
+            validation.real_array("the gradient", g).ravel(),
+        )
         if g.shape != at.shape:
             raise ValueError(f"the gradient has shape {g.shape}, but x has {at.shape}")
         if not landscape.precision_known:

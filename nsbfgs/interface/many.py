@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from nsbfgs.base import checks
+from nsbfgs.base import validation
 from nsbfgs.base.box import reusable
 from nsbfgs.base.point import Matrix
 from nsbfgs.base.result import Result
@@ -53,8 +53,8 @@ def minimize_many(
     >>> [each.success for each in nsbfgs.minimize_many(fun, [[0, 0], [5, -3]], jac=True)]
     [True, True]
     """
-    jac, args = checks.objective(fun, jac), as_tuple(args)
-    solver, starts = configured(method, options, tol), checks.finite_rows("starts", starts)
+    jac, args = validation.objective(fun, jac), as_tuple(args)
+    solver, starts = configured(method, options, tol), validation.finite_rows("starts", starts)
     if solver.checkpoint is not None:
         raise ValueError("checkpoint holds one run, and cannot be used with minimize_many")
     bounds = reusable(bounds)

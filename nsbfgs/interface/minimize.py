@@ -3,9 +3,9 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from nsbfgs.base.checks import number, real_array
 from nsbfgs.base.point import EPSILON, Vector
 from nsbfgs.base.result import Result
+from nsbfgs.base.validation import number, real_array
 from nsbfgs.methods import SciPyLBFGSB, configured
 from nsbfgs.methods.solver import Solver
 

@@ -3,22 +3,22 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from nsbfgs.base.checks import brief, unknown_name
+from nsbfgs.base.validation import brief, unknown_name
 from nsbfgs.methods.auto import Auto
-from nsbfgs.methods.bfgs import BFGS
-from nsbfgs.methods.bundle import Bundle
+from nsbfgs.methods.bundle.solver import Bundle
+from nsbfgs.methods.dense.bfgs import BFGS
+from nsbfgs.methods.dense.hanso import HANSO
+from nsbfgs.methods.dense.linesearch_free import LinesearchFreeBFGS
+from nsbfgs.methods.dense.shor import ShorR
+from nsbfgs.methods.dense.sr1 import SR1
+from nsbfgs.methods.dense.sr1_trust_region import SR1TrustRegion
 from nsbfgs.methods.gradient_sampling import GradientSampling
-from nsbfgs.methods.hanso import HANSO
-from nsbfgs.methods.lbfgsbns import LBFGSBNS
-from nsbfgs.methods.linesearch_free import LinesearchFreeBFGS
-from nsbfgs.methods.lmbm import LMBM
-from nsbfgs.methods.momentum import Momentum
+from nsbfgs.methods.limited.lbfgsbns import LBFGSBNS
+from nsbfgs.methods.limited.lmbm import LMBM
+from nsbfgs.methods.limited.scipy_lbfgsb import SciPyLBFGSB
+from nsbfgs.methods.momentum.solver import Momentum
 from nsbfgs.methods.nsqn import NSQN
-from nsbfgs.methods.scipy_lbfgsb import SciPyLBFGSB
-from nsbfgs.methods.shor import ShorR
 from nsbfgs.methods.solver import Solver
-from nsbfgs.methods.sr1 import SR1
-from nsbfgs.methods.sr1_trust_region import SR1TrustRegion
 
 __all__ = ["METHODS", "SciPyLBFGSB", "configured"]
 

@@ -7,24 +7,24 @@ from functools import partial
 from typing import Any
 
 from nsbfgs.base.box import Box
-from nsbfgs.base.checks import count, number, option, optional
 from nsbfgs.base.operators import initial_inverse
 from nsbfgs.base.point import Steps
+from nsbfgs.base.validation import count, number, option, optional
+from nsbfgs.checks.moves import perturbed
 from nsbfgs.constraints.preparation import Approach
 from nsbfgs.descent.descent import Descent, Start
-from nsbfgs.descent.planes import capacity
 from nsbfgs.engine.findings import CLEARLY_LOWER
 from nsbfgs.engine.method import Method
 from nsbfgs.engine.search import Search
-from nsbfgs.matrices.learnt_metric import LearntMetric
-from nsbfgs.methods.bfgs import BFGS
-from nsbfgs.methods.bundle import Bundle
-from nsbfgs.methods.bundle_descent import BundleDescent
-from nsbfgs.methods.lbfgsbns import LBFGSBNS
-from nsbfgs.methods.momentum import Momentum
-from nsbfgs.methods.shor import ShorR
+from nsbfgs.methods.bundle.descent import BundleDescent
+from nsbfgs.methods.bundle.planes import capacity
+from nsbfgs.methods.bundle.solver import Bundle
+from nsbfgs.methods.dense.bfgs import BFGS
+from nsbfgs.methods.dense.shor import ShorR
+from nsbfgs.methods.limited.lbfgsbns import LBFGSBNS
+from nsbfgs.methods.momentum.learnt_metric import LearntMetric
+from nsbfgs.methods.momentum.solver import Momentum
 from nsbfgs.methods.solver import CertifyingSolver, ProvingSolver
-from nsbfgs.recovery.perturbations import perturbed
 from nsbfgs.schedule import descents, probes
 from nsbfgs.schedule.schedule import Again, Row, Schedule
 
@@ -115,7 +115,7 @@ class Auto(ProvingSolver):
         shor, bfgs = partial(self._dense, ShorR, step="adaptive"), partial(self._dense, BFGS)
         shor_due = _DENSE_DUE + _DUE_PER_VARIABLE * n
         bfgs_due = shor_due if n <= _LARGEST_FOR_SHOR else _DENSE_DUE + _LATE_PER_VARIABLE * n
-        ravine, close, far, *wide = descents.restarts(self._descent, LBFGSBNS.name)
+        valley, close, far, *wide = descents.restarts(self._descent, LBFGSBNS.name)
         return [
             Row("first planes", _keep_first_planes, lambda _: True, Again.NEVER),
             descents.start(),
@@ -129,7 +129,7 @@ class Auto(ProvingSolver):
                 Momentum.name, self._momentum, _suits_momentum, stage=Momentum.name,
                 due=_MOMENTUM_DUE, rate_to_lead=_MOMENTUM_RATE, is_essential=False,
             ),
-            ravine._replace(applies=partial(_follows_limited, ravine)),
+            valley._replace(applies=partial(_follows_limited, valley)),
             close._replace(applies=partial(_follows_limited, close), due=_MOMENTUM_DUE + 1),
             Row(
                 ShorR.name, shor, _suits_shor, stage=ShorR.name,
@@ -177,7 +177,7 @@ def _affords_bundle(search: Search) -> bool:
     """A sum of many kinks needs a plane for each variable, and a maximum may need few."""
     n = search.box.size
     largest_sum = capacity(n) if search.cuts.can_prove else _LARGEST_SUM
-    is_maximum = not search.landscape.is_crowded
+    is_maximum = not search.landscape.is_sum
     has_room = n <= largest_sum or (is_maximum and capacity(n) > _FEWEST_PLANES)
     has_many_rows = search.metric is not None and search.box.bounded and n > _MOST_BOUND_ROWS
     is_able = search.recovers and search.exact_gradient and search.cuts.may_be_convex
@@ -194,7 +194,7 @@ def _suits_bundle(schedule: Schedule) -> bool:
     ended_at = schedule.spent_at(Bundle.name)
     is_renewed = ended_at is None or ended_at - f > landscape.tolerance(f, CLEARLY_LOWER)
     is_first_round = not schedule.runs(Momentum.name) and _suits_momentum(schedule)
-    waits = (landscape.is_crowded and is_first_round) or _leads_with_metric(schedule)
+    waits = (landscape.is_sum and is_first_round) or _leads_with_metric(schedule)
     return landscape.kinked and schedule.is_open and is_renewed and not waits
 
 

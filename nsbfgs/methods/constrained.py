@@ -19,14 +19,14 @@ from nsbfgs.constraints.search import ConstrainedSearch
 from nsbfgs.constraints.sqp import SQPDescent
 from nsbfgs.descent.descent import Descent, Start, first_diagonal
 from nsbfgs.descent.line_search import Wolfe
-from nsbfgs.descent.stopping import StoppingRule
 from nsbfgs.engine.findings import CLEARLY_LOWER
 from nsbfgs.engine.method import Method
 from nsbfgs.engine.options import RunOptions
 from nsbfgs.engine.search import Search
+from nsbfgs.engine.stopping import StoppingRule
 from nsbfgs.matrices.limited import LimitedMatrix
-from nsbfgs.methods.bundle_descent import BundleDescent
-from nsbfgs.methods.limited_descent import FIRST_MAXCOR, LimitedMemoryDescent
+from nsbfgs.methods.bundle.descent import BundleDescent
+from nsbfgs.methods.limited.descent import FIRST_MAXCOR, LimitedMemoryDescent
 from nsbfgs.schedule import descents, probes
 from nsbfgs.schedule.schedule import Again, Row, Schedule
 

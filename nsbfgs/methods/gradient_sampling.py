@@ -4,11 +4,11 @@ import math
 from dataclasses import dataclass
 
 from nsbfgs.base.point import Point, Steps, dot, norm
+from nsbfgs.checks.certificate import shortest_in_hull
 from nsbfgs.descent.descent import Descent, Start
-from nsbfgs.descent.hull import shortest_in_hull
 from nsbfgs.descent.line_search import Step, Wolfe, weak_wolfe
-from nsbfgs.descent.stopping import Ending, StoppingRule
 from nsbfgs.engine.search import Search
+from nsbfgs.engine.stopping import Ending, StoppingRule
 from nsbfgs.methods.solver import LineSearchSolver
 
 #: The first sampling radius, as a fraction of the size of x: wide, so kinks are seen early.
@@ -65,7 +65,7 @@ class SamplingDescent(Descent):
         self, search: Search, start: Start, rule: StoppingRule, wolfe: Wolfe, polishes: bool = False
     ) -> None:
         super().__init__(search, start, rule)
-        self.wolfe, final = wolfe, self.hull.radius(start.point)
+        self.wolfe, final = wolfe, self.stationarity.radius(start.point)
         size = float(search.landscape.sizes(start.point.x).max())
         self._radius = _RADIUS_FACTOR * final if polishes else max(_FIRST_RADIUS * size, final)
         self._least_radius = final / _RADIUS_FACTOR if polishes else None
@@ -73,7 +73,7 @@ class SamplingDescent(Descent):
         self._length, self._since = self._radius, start.point.x
 
     def advance(self) -> Steps[Ending | None]:
-        search, point, hull = self.search, self.point, self.hull
+        search, point, hull = self.search, self.point, self.stationarity
         bundle = yield from _sample(search, point, self._radius, self.rule.ngrad)
         if self._radius <= hull.radius(point):
             passed, shortest = hull.test(point, bundle)
@@ -96,9 +96,9 @@ class SamplingDescent(Descent):
         return self._shrink() if ending is None and is_short else ending
 
     def _shrink(self) -> Ending | None:
-        least, x = self._least_radius or self.hull.radius(self.point), self.point.x
+        least, x = self._least_radius or self.stationarity.radius(self.point), self.point.x
         if not self._radius > 1.01 * least:  # beyond rounding
-            return Ending.STALLED
+            return Ending.STUCK
         useful = _RADIUS_PER_MOVE * norm(x - self._since) or self._radius
         self._radius = max(min(self._radius / _RADIUS_FACTOR, useful), least)
         self._length, self._since = self._radius, x

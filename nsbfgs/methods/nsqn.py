@@ -9,13 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from nsbfgs.base.box import Box
-from nsbfgs.base.checks import flag, number, option
 from nsbfgs.base.point import EPSILON, Matrix, Point, Steps, ValueOnly, Vector, norm
 from nsbfgs.base.result import Reason
+from nsbfgs.base.validation import flag, number, option
+from nsbfgs.checks.runaway import stop_if_unbounded
 from nsbfgs.descent.descent import Descent, Start
-from nsbfgs.descent.runaway import stop_if_unbounded
-from nsbfgs.descent.stopping import Ending, StoppingRule
 from nsbfgs.engine.search import Search
+from nsbfgs.engine.stopping import Ending, StoppingRule
 from nsbfgs.matrices.dense import check_dense
 from nsbfgs.methods.solver import Solver
 from nsbfgs.schedule import descents, probes
@@ -170,7 +170,7 @@ class _FrameDescent(Descent):
         if has_failed and h <= self.h_min:
             if around.met_undefined:
                 search.findings.note(self.point.f, fault=Reason.NOT_FINITE)
-            return Ending.PUBLISHED_TEST if self.random_search else Ending.STALLED
+            return Ending.PUBLISHED_TEST if self.random_search else Ending.STUCK
         creeps = newton_failed and point.f - self.point.f < _CREEP * h * norm(free_g) / g.size
         if has_failed or creeps or norm(self._s) < _SHORT_STEP * h:  # step 7
             self.h = max(self.h_min, _SHRINK * h)

@@ -10,24 +10,24 @@ from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
-from nsbfgs.base import checks
+from nsbfgs.base import validation
 from nsbfgs.base.box import Box
-from nsbfgs.base.checks import count, flag, number, option, optional
 from nsbfgs.base.operators import InverseHessian, check_shape, first_inverse
 from nsbfgs.base.preconditioner import preconditioner
 from nsbfgs.base.result import Result
+from nsbfgs.base.validation import count, flag, number, option, optional
 from nsbfgs.constraints.forms import blocks_of
 from nsbfgs.constraints.preparation import Approach
 from nsbfgs.constraints.search import ConstrainedSearch
 from nsbfgs.descent.descent import Descent, Start
 from nsbfgs.descent.line_search import Wolfe
-from nsbfgs.descent.stopping import StoppingRule
 from nsbfgs.engine.method import Method
 from nsbfgs.engine.objective import drive
 from nsbfgs.engine.options import RunOptions
 from nsbfgs.engine.resume import CheckpointedRun
 from nsbfgs.engine.run import Run
 from nsbfgs.engine.search import Search
+from nsbfgs.engine.stopping import StoppingRule
 from nsbfgs.methods.constrained import constrained_method
 from nsbfgs.methods.docstrings import with_inherited_options
 from nsbfgs.schedule import descents, probes
@@ -77,7 +77,7 @@ class Solver(RunOptions, ABC):
     def __new__(cls: type[AnySolver], **options: Any) -> AnySolver:
         known = cls.__dataclass_fields__.keys() - {"name"}
         for name in options.keys() - known:
-            raise checks.unknown_name(f"{cls.name} option", name, known)
+            raise validation.unknown_name(f"{cls.name} option", name, known)
         return super().__new__(cls)
 
     def __post_init__(self) -> None:
@@ -108,7 +108,7 @@ class Solver(RunOptions, ABC):
         -------
         Result
         """
-        jac = checks.objective(fun, jac)
+        jac = validation.objective(fun, jac)
         run = self._run(x0, bounds, True if callable(jac) else jac, callback, constraints)
         return drive(run, fun, args, jac, self.workers)
 
@@ -159,7 +159,7 @@ class Solver(RunOptions, ABC):
     def _run(
         self, x0: Any, bounds: Any, jac: bool | str | None, callback: Any, constraints: Any = ()
     ) -> Run:
-        x0 = checks.finite_vector("x0", x0)
+        x0 = validation.finite_vector("x0", x0)
         box = Box(bounds, x0.size, self.threads)
         self._check_problem(box)
         x0 = box.project(x0)

@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable
 from dataclasses import replace
 
-from nsbfgs.base import checks
+from nsbfgs.base import validation
 from nsbfgs.base.memory import require_memory
 from nsbfgs.problems import (
     _classic,
@@ -71,9 +71,9 @@ def get(
     """
     taken = _parameters(name)
     given = {
-        "n": checks.optional(checks.count(2))("n", n),
-        "p": checks.optional(checks.number(0, strict=True))("p", p),
-        "seed": checks.optional(checks.count(0))("seed", seed),
+        "n": validation.optional(checks.count(2))("n", n),
+        "p": validation.optional(checks.number(0, strict=True))("p", p),
+        "seed": validation.optional(checks.count(0))("seed", seed),
     }
     if p is not None and "p" not in taken:
         raise ValueError(f"{name} has no parameter p")
@@ -87,5 +87,5 @@ def get(
 
 def _parameters(name: str) -> set[str]:
     if name not in _BUILDERS:
-        raise checks.unknown_name("problem", name, _BUILDERS)
+        raise validation.unknown_name("problem", name, _BUILDERS)
     return set(inspect.signature(_BUILDERS[name]).parameters)

@@ -7,8 +7,8 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from nsbfgs.base.box import Box, reusable
-from nsbfgs.base.checks import finite_vector
 from nsbfgs.base.point import Vector
+from nsbfgs.base.validation import finite_vector
 
 Evaluation: TypeAlias = tuple[float, Vector]
 

@@ -5,17 +5,17 @@ from collections.abc import Callable
 from typing import Any, TypeAlias
 
 from nsbfgs.base.point import Point, Steps, norm
-from nsbfgs.descent.descent import Descent, Start
-from nsbfgs.descent.stopping import Ending
-from nsbfgs.engine.search import Search
-from nsbfgs.recovery.perturbations import (
+from nsbfgs.checks.moves import (
     Request,
-    along_ravine,
+    along_valley,
     best_with_gradient,
     finite_start,
     perturbed,
     with_gradient,
 )
+from nsbfgs.descent.descent import Descent, Start
+from nsbfgs.engine.search import Search
+from nsbfgs.engine.stopping import Ending
 from nsbfgs.schedule.schedule import Again, Row, Schedule
 
 Descend: TypeAlias = Callable[[Search, Start], Descent]
@@ -84,7 +84,7 @@ def restarts(
 
     def down_ravine(schedule: Schedule) -> Steps[Descent]:
         assert schedule.uphill is not None
-        point = yield from along_ravine(schedule.search, schedule.uphill)
+        point = yield from along_valley(schedule.search, schedule.uphill)
         return descend(schedule.search, restart_at(schedule.search, point, _WIDE_STRIDE))
 
     def is_in_ravine(schedule: Schedule) -> bool:
@@ -102,7 +102,7 @@ def restarts(
         return Row(name, begin, applies, due=due, stage=stage, conclusive_within=within)
 
     return [
-        Row("ravine", down_ravine, is_in_ravine, Again.ALWAYS, stage=stage),
+        Row("valley", down_ravine, is_in_ravine, Again.ALWAYS, stage=stage),
         restart("close restart", CLOSE, _CLOSE_RETURN),
         restart("far restart", _FAR, FAR_RETURN),
         *(restart(f"wide restart {each}", each, FAR_RETURN, wide=True) for each in _WIDE),

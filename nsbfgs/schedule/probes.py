@@ -5,13 +5,13 @@ from collections.abc import Callable
 from typing import Any
 
 from nsbfgs.base.point import Steps, norm
-from nsbfgs.descent.sizes import has_idle_variables, looks_badly_scaled, rescale, slopes_differ
-from nsbfgs.descent.stopping import Ending, Outcome
+from nsbfgs.checks.gradient import check_given_gradient
+from nsbfgs.checks.smoothness import check_smoothness
+from nsbfgs.checks.stationarity import check_stationarity
+from nsbfgs.checks.units import has_idle_variables, looks_badly_scaled, rescale, slopes_differ
+from nsbfgs.checks.zero_slopes import nudge
 from nsbfgs.engine.search import Search
-from nsbfgs.recovery.gradient_check import probe_gradient
-from nsbfgs.recovery.hull_probe import probe_hull
-from nsbfgs.recovery.nudge import nudge
-from nsbfgs.recovery.smoothness import probe_smoothness
+from nsbfgs.engine.stopping import Ending, Outcome
 from nsbfgs.schedule.schedule import Again, Row, Schedule
 
 
@@ -111,10 +111,13 @@ PROBES = [
     FIRST_UNITS,
     Row("nudge at the first kink", _nudge, has_met_kink, Again.NEVER),
     _after_descent("nudge", lambda search, _: nudge(search)),
-    _after_descent("smoothness", probe_smoothness, _may_be_smooth),
-    _after_descent("hull", probe_hull, _lacks_proof),
+    _after_descent("smoothness", check_smoothness, _may_be_smooth),
+    _after_descent("hull", check_stationarity, _lacks_proof),
     _after_descent(
-        "gradient", lambda search, _: probe_gradient(search), _doubts_gradient, again=Again.NEVER
+        "gradient",
+        lambda search, _: check_given_gradient(search),
+        _doubts_gradient,
+        again=Again.NEVER,
     ),
     LAST_UNITS,
 ]

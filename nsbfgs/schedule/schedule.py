@@ -14,10 +14,10 @@ from typing import NamedTuple
 
 from nsbfgs.base.point import Point, Steps, Vector
 from nsbfgs.base.state import stored
+from nsbfgs.checks.certificate import HARMLESS_CHANGE
 from nsbfgs.descent.descent import Descent
-from nsbfgs.descent.hull import HARMLESS_CHANGE
-from nsbfgs.descent.stopping import LEAST_STEPS, Ending, Outcome, StoppingRule
 from nsbfgs.engine.search import Search
+from nsbfgs.engine.stopping import LEAST_STEPS, Ending, Outcome, StoppingRule
 
 #: A descent that has had its turn is due again when the calls have grown by this factor.
 _PATIENCE = 4
@@ -107,7 +107,7 @@ class Schedule:
         self.outcome: Outcome | None = None
         self.last_stage: str | None = None
         self.has_just_ended = False
-        #: Where the latest restart began or ended, if that is a little higher along a ravine.
+        #: Where the latest restart began or ended, if that is a little higher along a valley.
         self.uphill: Vector | None = None
         #: Whether the latest restart was too short to prove much.
         self.was_short = True
@@ -255,7 +255,7 @@ class Schedule:
             leader is None or has_outlasted or rate > entry.row.rate_to_lead * self._leaders_rate
         )
         is_unopposed = leader is entry or (leader is None and is_restart)
-        if leader is entry:  # one barren turn does not undo the last
+        if leader is entry:  # one idle turn does not undo the last
             rate = max(rate, self._leaders_rate / _PATIENCE)
         if is_unopposed or (has_gained and (is_restart or (can_lead and is_faster))):
             self.leader, self._leaders_rate = entry, rate

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from nsbfgs.base.checks import signature
 from nsbfgs.base.point import Matrix, Vector
+from nsbfgs.base.validation import signature
 from nsbfgs.torch._variables import Variables, as_array
 
 

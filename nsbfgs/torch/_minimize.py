@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from nsbfgs.base.checks import brief
 from nsbfgs.base.point import Vector
 from nsbfgs.base.result import Result
+from nsbfgs.base.validation import brief
 from nsbfgs.constraints.forms import Block, blocks_of
 from nsbfgs.engine.checkpoint import CheckpointError, saved_start
 from nsbfgs.engine.observers import takes_result

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 
 from nsbfgs.base.box import Box, reusable
-from nsbfgs.base.checks import brief, real_array
 from nsbfgs.base.point import Vector
+from nsbfgs.base.validation import brief, real_array
 
 
 class Variables:

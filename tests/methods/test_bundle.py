@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 from nsbfgs import Bundle, minimize
-from nsbfgs.descent import planes
+from nsbfgs.methods.bundle import planes
 from nsbfgs.problems import get
 
 from support import Spy, absolute_fit, check_certificate, planted_fit, transformed

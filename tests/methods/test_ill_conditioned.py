@@ -10,8 +10,8 @@ from scipy.linalg import hilbert
 from scipy.optimize import linprog
 
 from nsbfgs import minimize
-from nsbfgs.matrices import whitening
-from nsbfgs.methods.learner import Learner
+from nsbfgs.methods.momentum import whitening
+from nsbfgs.methods.momentum.learner import Learner
 from nsbfgs.problems import get
 
 from support import Spy, planted_fit

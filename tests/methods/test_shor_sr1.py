@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from nsbfgs import SR1, LinesearchFreeBFGS, Reason, ShorR, SR1TrustRegion
 from nsbfgs.base.box import Box
 from nsbfgs.matrices.dense import DenseMatrix
-from nsbfgs.methods.sr1 import update_inverse
+from nsbfgs.methods.dense.sr1 import update_inverse
 from nsbfgs.problems import get
 
 from support import Spy, bfgs_update, quadratic, taxicab, valley

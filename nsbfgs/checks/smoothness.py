@@ -1,0 +1,80 @@
+"""Whether a descent that seems to have converged lies at a smooth minimum, or among kinks."""
+
+import math
+
+import numpy as np
+
+from nsbfgs.base.point import Steps, ValueOnly, dot, norm
+from nsbfgs.checks.certificate import StationarityTest
+from nsbfgs.engine.search import Search
+from nsbfgs.engine.stopping import Ending, Outcome
+
+#: The step of a probe, as a fraction of the sizes.
+_SHORT_STEP = 1e-3
+#: At a minimum, that step may promise this many times the negligible decrease.
+_FAR_MORE = 100
+#: Over a tenth of a step, the error of a linearization shrinks 100-fold if f is smooth, and 10-fold
+#: across a kink.
+_SMOOTH_RATIO = 30
+#: The relative error of a difference.
+_DIFFERENCE_ERROR = 1e-7
+
+
+def check_smoothness(search: Search, outcome: Outcome) -> Steps[None]:
+    return (_check_slope if search.exact_gradient else _check_linearity)(search, outcome)
+
+
+def _check_slope(search: Search, outcome: Outcome) -> Steps[None]:
+    """Small decreases also end a descent that is jammed among kinks, where g has not died away.
+
+    The parabola through a short step downhill then promises far more than was tolerated.
+    """
+    end, rule, landscape, box = outcome.end, outcome.rule, search.landscape, search.box
+    if search.best.has_gradient and StationarityTest(search, rule).test_alone(search.best):
+        return
+    slopes = box.free_part(end.x, end.g)
+    if norm(slopes) > landscape.negligible_slope(end):
+        sizes = np.minimum(landscape.sizes(end.x), box.half_widths)
+        probe = yield box.project(end.x - _SHORT_STEP * sizes * np.sign(slopes))
+        if probe.f == math.inf:
+            return
+        s = probe.x - end.x
+        tolerated = landscape.tolerance(end.f, rule.ftol)
+        tolerated += rule.absolute_ftol * max(abs(end.f), 1) + rule.absolute_gtol * abs(s).sum()
+        if (
+            dot(end.g, s) ** 2 > 2 * dot(probe.g - end.g, s) * _FAR_MORE * tolerated
+        ):  # (g's)^2 / 2s'y
+            return
+    search.findings.note(end.f, smooth_minimum=True)
+
+
+def _check_linearity(search: Search, outcome: Outcome) -> Steps[None]:
+    """The same for differences. Across a kink they need not be a subgradient, and prove nothing."""
+    if search.best.g.size == 0:  # a probe was lower than the last iterate
+        yield search.best.x
+    best, box, landscape, findings = search.best, search.box, search.landscape, search.findings
+    certificate = findings.certificate_at(best)
+    findings.forget()
+    if not best.has_gradient:
+        return
+    step = landscape.random_step(landscape.travelled(best.x), _SHORT_STEP)
+    step = box.reflect(best.x, step) - best.x
+    errors = []
+    for fraction in 0.1, 1:
+        point = yield ValueOnly(box.project(best.x + fraction * step))
+        errors.append(abs(point.f - best.f - fraction * dot(best.g, step)))
+    near, far = errors
+    inexact = _SMOOTH_RATIO * landscape.noise_at(best.f)
+    inexact += _DIFFERENCE_ERROR * dot(abs(best.g), abs(step))
+    if not near <= far / _SMOOTH_RATIO + inexact < math.inf:
+        if far < math.inf > near and landscape.noise_is_known(best.f):
+            landscape.note_kink()
+        return
+    # The slope is less than what the curvature gives over a hundredth of the step.
+    is_at_resolution = norm(box.free_part(best.x, best.g)) * norm(step) <= far / 50
+    if certificate is not None:
+        findings.certify(best, certificate)
+    elif (
+        is_at_resolution and landscape.gradient_has_died(best)
+    ) or outcome.ending is Ending.CONVERGED:
+        findings.note(best.f, smooth_minimum=True)

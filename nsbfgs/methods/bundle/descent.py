@@ -1,0 +1,185 @@
+"""The iteration of the proximal bundle method.
+
+The planes propose a trial. If it gives enough of the predicted decrease, the step is *serious*,
+and the centre moves. If not it is *null*, and only adds its plane.
+"""
+
+import math
+from itertools import islice
+
+import numpy as np
+
+from nsbfgs.base.point import Point, Steps, dot, norm
+from nsbfgs.checks.noise import measure_noise
+from nsbfgs.checks.runaway import stop_if_unbounded
+from nsbfgs.descent.descent import Descent, Start, first_diagonal, first_multiple
+from nsbfgs.engine.search import Search
+from nsbfgs.engine.stopping import LEAST_STEPS, Ending, StoppingRule
+from nsbfgs.methods.bundle.confirmation import Confirmation
+from nsbfgs.methods.bundle.planes import Planes, Proposal, capacity
+from nsbfgs.methods.bundle.prospects import Prospects
+from nsbfgs.methods.bundle.proximity import Proximity
+
+#: The fraction of the predicted decrease that makes a step serious.
+_SERIOUS = 0.1
+#: A prediction that is right to this fraction shows that the planes are f itself there. The next
+#: step may then reach the very vertex, and is taken however little it gains.
+_EXACT = 1e-3
+#: A trial is far too long if its rise, and the error of its plane, are this many times all that f
+#: has decreased or was predicted to.
+_OVERSHOOT = 10
+#: At a minimum the mean plane descends by at most this fraction of f's scale.
+_LEFT_OPEN = 1e-6
+#: The most times that t is raised for one trial.
+_MOST_RAISES = 12
+#: A window grows with the planes in use. If by this factor, it has found new pieces of f.
+_LEARNT = 1.5
+#: A first solve with m planes costs about m^2 n. This limits the planes that it takes over.
+_FIRST_SOLVE = 200_000_000
+#: Until the end is near, the mean plane is offered as a cut once in this many steps.
+_STEPS_PER_CUT = 10
+
+
+class BundleDescent(Descent):
+    is_smooth = False
+
+    def __init__(
+        self, search: Search, start: Start, rule: StoppingRule, has_rivals: bool = False
+    ) -> None:
+        super().__init__(search, start, rule)
+        most = 0 if start.is_restart else math.isqrt(_FIRST_SOLVE // search.box.size)
+        earlier = islice(reversed(search.cuts.calls), most)
+        known = [each for each in earlier if each.is_finite and each.has_gradient]
+        self.planes = Planes(search, start.point, list(dict.fromkeys([start.point, *known])))
+        search.before_bundle = search.before_bundle or start.point
+        search.cuts.keep_calls(capacity(search.box.size))
+        self.proximity = Proximity(_first_t(search, start))
+        self.confirmation = Confirmation(search, self.stationarity)
+        self._prospects = Prospects() if has_rivals else None
+        #: The least that a mean plane has left open, now and when the window began.
+        self._open = self._was_open = math.inf
+        self._seeks_proof, self._was_exact = search.cuts.can_prove, False
+
+    def advance(self) -> Steps[Ending | None]:
+        if self.planes.lie_above_f().size:
+            if self._prospects is not None:
+                self.search.cuts.refute()
+                return Ending.WITHDRAWN
+            yield from self._allow_for_concavity()
+        proposal, shows_minimum = self._propose()
+        if not shows_minimum:
+            self._take(proposal, (yield proposal.x))
+        elif self.confirmation.passes(self.planes, proposal):
+            return Ending.ENCLOSED
+        else:
+            self.planes = yield from self.confirmation.planes_nearby(self.planes, proposal)
+        self.steps += 1
+        self.search.accept(self.point)
+        if self.point.x is proposal.x and self.starts_at_minimum():
+            return Ending.STATIONARY
+        ending = self._judge_window() if self.window.steps_left(self.steps) <= 0 else None
+        # No rival could do better where only a confirmation is left, or one is repeated.
+        is_ending = self.confirmation.rounds or self.search.findings.noted(self.point.f).stationary
+        if ending is None and self._prospects is not None and not is_ending:
+            return self._prospects.after_step(self.planes, proposal)
+        return ending
+
+    def starts_at_minimum(self) -> Ending | None:
+        return None if self._seeks_proof else super().starts_at_minimum()
+
+    def _allow_for_concavity(self) -> Steps[None]:
+        yield from measure_noise(self.search)
+        above = self.planes.lie_above_f()
+        if above.size:
+            self._doubtful = True
+            self.search.cuts.refute()
+            self.planes.lower(above)
+
+    def _propose(self) -> tuple[Proposal, bool]:
+        """The next trial, and whether the planes show a minimum instead.
+
+        A small t would feign one, so t is raised until the predicted decrease is worth a call, or
+        the mean plane is level.
+        """
+        search, landscape, f = self.search, self.search.landscape, self.point.f
+        relative = 0.0 if self._was_exact else self.rule.ftol * max(self.steps, LEAST_STEPS)
+        self._seeks_proof &= search.cuts.can_prove
+        worthwhile = landscape.tolerance(f, relative)
+        if self._seeks_proof:
+            worthwhile = search.cuts.allowed_gap(f) / 4
+        for _ in range(_MOST_RAISES):
+            proposal = self.planes.propose(self.proximity.t)
+            is_worthwhile = proposal.predicted > worthwhile and (proposal.x != self.point.x).any()
+            if self._seeks_proof or not is_worthwhile or self.steps % _STEPS_PER_CUT == 0:
+                self._offer_mean(proposal)
+            left_open = self._left_open(proposal)
+            self._open = min(self._open, left_open)
+            if is_worthwhile:
+                break
+            is_level = left_open <= worthwhile + landscape.tolerance(f, _LEFT_OPEN)
+            if is_level and not self._seeks_proof:
+                return proposal, True
+            self.proximity.lengthen()
+        return proposal, False
+
+    def _offer_mean(self, proposal: Proposal) -> None:
+        planes, weights = self.planes, self.planes.weights
+        self.search.note_mean(planes.in_use(), weights[weights > 0], planes.row_weights)
+        self.search.offer_cut(planes.mean_plane(proposal))
+
+    def _left_open(self, proposal: Proposal) -> float:
+        """How far the mean plane gets below f in the box, within x's size or distance from x0."""
+        box, x, slope = self.search.box, self.point.x, proposal.slope
+        room = np.where(slope > 0, x - box.lower, box.upper - x)
+        landscape = self.search.landscape
+        reach = np.minimum(room, np.maximum(landscape.travelled(x), landscape.sizes(x)))
+        return proposal.error + dot(abs(slope), reach)
+
+    def _take(self, proposal: Proposal, trial: Point) -> None:
+        planes, proximity, f = self.planes, self.proximity, self.point.f
+        if not proposal.predicted > 0:
+            return
+        ratio = (f - trial.f) / proposal.predicted
+        self._was_exact = abs(ratio - 1) < _EXACT
+        if trial.f == math.inf or self._has_jumped(trial):
+            proximity.shorten(proposal, 1 / 4)
+            return
+        error, gained = planes.add(trial), self.search.landscape.origin.f - f
+        if ratio >= _SERIOUS:
+            self.point = trial
+            planes.move_to(trial)
+            proximity.after_serious_step(proposal, ratio)
+            stop_if_unbounded(self.search, trial)
+        elif ratio < -_OVERSHOOT and error > _OVERSHOOT * max(gained, proposal.predicted):
+            proximity.shorten(proposal, 1 / _OVERSHOOT)
+        elif planes.gamma and not planes.cuts_off(trial, proposal):
+            proximity.shorten(proposal, 1 / 2)
+        else:
+            proximity.after_null_step(proposal, ratio, error)
+
+    def _has_jumped(self, trial: Point) -> bool:
+        """As to a large value that stands for "undefined". Such a call gives no plane."""
+        centre, s = self.point, trial.x - self.point.x
+        explained = abs(dot(centre.g, s)) + abs(dot(trial.g, s))
+        return trial.f - centre.f > self.search.landscape.least_jump(centre.f, explained)
+
+    def _judge_window(self) -> Ending | None:
+        """Over a run of null steps f stands still, and only the planes make progress."""
+        has_closed_in, self._was_open = self._open < self._was_open / 2, self._open
+        length = self.rule.window + 2 * self.planes.count_in_use
+        has_learnt, self.window.length = length > _LEARNT * self.window.length, length
+        ending = super()._judge_window()
+        if ending is None or has_closed_in or has_learnt:
+            return None
+        sought_proof, self._seeks_proof = self._seeks_proof, False
+        return None if sought_proof else ending
+
+
+def _first_t(search: Search, start: Start) -> float:
+    """The first step is as long as the way from x0, if there is one."""
+    scaling = 1.0 if search.landscape.scaling is None else search.landscape.scaling
+    length = start.first_step or norm((start.point.x - search.x0) / scaling)
+    start = start._replace(first_step=length)
+    if search.metric is not None:
+        return first_multiple(search, start, search.metric)
+    return float(np.max(first_diagonal(search, start) / scaling / scaling))

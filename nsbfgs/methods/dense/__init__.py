@@ -1,0 +1,1 @@
+"""The methods with a full matrix."""
