@@ -2,22 +2,21 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 from unittest import mock
 
 from common import run_sections, table
 
-import fits
 import large
 import numpy as np
 import real
 import verdicts
 
 import nsbfgs
+from nsbfgs.phases.restarts import _RESTARTS
 from nsbfgs.problems import Problem, _haarala, get
-from nsbfgs.schedule.schedule import Schedule
 
 MOST_DIGITS = 10
 Switch = Callable[[], AbstractContextManager[Any]]
@@ -43,13 +42,15 @@ def setting(name: str, value: object) -> Switch:
     return lambda: mock.patch(f"nsbfgs.{name}", value)
 
 
-def without_rows(*names: str) -> Switch:
-    begin = Schedule.__init__
+def without_check(name: str) -> Switch:
+    def nothing(*arguments: Any) -> Iterator[None]:
+        yield from ()
 
-    def reduced(self: Schedule, search: Any, table: Sequence[Any], rule: Any) -> None:
-        begin(self, search, [row for row in table if row.name not in names], rule)
+    return setting(name, nothing)
 
-    return lambda: mock.patch.object(Schedule, "__init__", reduced)
+
+def only_restarts(*kept: int) -> Switch:
+    return setting("phases.restarts._RESTARTS", tuple(_RESTARTS[k] for k in kept))
 
 
 def ablate(title: str, cases: Sequence[Case], maxfun: int, switches: dict[str, Switch]) -> None:
@@ -130,23 +131,26 @@ def metric() -> None:
     cases += [case("auto", each)._replace(x0=last) for each, last in real.warm_problems()]
     annealing = "methods.momentum.annealing."
     switches = {
-        "the preconditioner": setting("methods.momentum.whitening.survey", lambda _: (0.0, False)),
+        "the metric": setting("methods.momentum.whitening.survey", lambda _: (0.0, False)),
         "its Fourier basis": setting("methods.momentum.whitening._COSINE_MARGIN", math.inf),
         "the projection in its norm": setting("matrices.projection._MOST_MET", 0),
         "leaving a warm start": setting("engine.landscape._SLIGHT_MOVE", 0),
         "fast growth of steps that were too short": setting(annealing + "_MOST_CORRECTION", 5),
         "extra damping": setting(annealing + "_EXTRA_DAMPING", 1),
     }
-    ablate("The learnt preconditioner", cases, 10_000, switches)
+    ablate("The learnt metric", cases, 10_000, switches)
 
 
-def probes() -> None:
+def checks() -> None:
     disguised = map(verdicts.disguised, range(300))
     cases = [Case("auto", *each[:3], excused=each.excused) for each in disguised]
     cases += [case("auto", each) for each in _rosenbrock((100, 1000))]
-    switches = {name: without_rows(name) for name in ("units at the start", "units", "smoothness")}
-    switches["zero slopes at the first kink"] = without_rows("nudge at the first kink")
-    switches["stationarity"] = without_rows("hull")
+    switches = {
+        "units at the start": without_check("methods.auto.check_first_units"),
+        "units": without_check("checks.end.check_units"),
+        "smoothness": without_check("checks.end.check_smoothness"),
+        "stationarity": without_check("checks.end.check_stationarity"),
+    }
     ablate("The checks of auto", cases, 10_000, switches)
 
 
@@ -155,24 +159,14 @@ def restarts() -> None:
     problems += [_on_every_kink(10, 30), _on_every_kink(24, 24)]
     cases = [case(method, each) for method in ("l-bfgs-b-ns", "lmbm") for each in problems]
     cases += [case("l-bfgs-b-ns", each, None) for each in _haarala_set(4, (None, 1))]
-    switches = {name: without_rows(name) for name in ("close restart", "far restart")}
-    switches["restart along a valley"] = without_rows("valley")
-    switches["wide restarts"] = without_rows("wide restart 0.1", "wide restart 1.0")
-    switches["giving up far behind"] = setting("descent.descent._WINDOWS_BEHIND", math.inf)
+    switches = {
+        "close restart": only_restarts(1, 2, 3),
+        "far restart": only_restarts(0, 2, 3),
+        "wide restarts": only_restarts(0, 1),
+        "giving up far behind": setting("descent.descent._WINDOWS_BEHIND", math.inf),
+    }
     ablate("Restarts", cases, 20_000, switches)
 
 
-def stages() -> None:
-    problems = _haarala_set(100, (None,)) + _rosenbrock((100, 101, 1000, 4000))
-    problems += [*large.problems(shrink=16), *fits.nonsmooth()[:4], get("mxhilb", 400)]
-    names = "momentum", "second try", "shor-r", "bfgs", "close restart"
-    switches = {name: without_rows(name) for name in names}
-    switches["letting a descent finish"] = setting("descent.pauses._CONVERGING", 0)
-    cases = [case("auto", each) for each in problems]
-    # The bundle would solve the convex ones first. maxima.py shows what it is worth.
-    with setting("methods.auto._affords_bundle", lambda search: False)():
-        ablate("The stages of auto, without the bundle", cases, 20_000, switches)
-
-
 if __name__ == "__main__":
-    run_sections(limited, momentum, metric, probes, restarts, stages)
+    run_sections(limited, momentum, metric, checks, restarts)

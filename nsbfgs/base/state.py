@@ -18,6 +18,8 @@ _PLAIN = {type(None), bool, int, float, str}
 
 
 def stored(cls: Class) -> Class:
+    known = _CLASSES.get(cls.__name__, cls)
+    assert known.__module__ == cls.__module__, f"{known.__module__} has a stored {cls.__name__} too"
     _CLASSES[cls.__name__] = cls
     return cls
 

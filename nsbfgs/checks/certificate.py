@@ -1,4 +1,4 @@
-"""The convex-hull test of Lewis and Overton (section 6.3)."""
+"""The stationarity test of Lewis and Overton (section 6.3)."""
 
 import math
 from collections import deque
@@ -14,7 +14,6 @@ from nsbfgs.base.result import Certificate
 from nsbfgs.base.state import stored
 from nsbfgs.engine.cuts import Plane
 from nsbfgs.engine.search import Search
-from nsbfgs.engine.stopping import StoppingRule
 
 # The most that the default radius (unless x is too large to resolve it) and gtol can be.
 LARGEST_RADIUS = 1e-4
@@ -26,8 +25,8 @@ HARMLESS_CHANGE, _ROUNDINGS = 1e-9, 64
 _AGREEMENT = 1e-8
 #: The most gradients by default, as in the paper, and the most numbers that they may hold.
 _MOST_GRADIENTS, _MOST_NUMBERS = 100, 200_000
-#: A probe is rare, and so may hold more.
-_MOST_PROBED = 1_000_000
+#: The check of an end is rare, and so may hold more.
+_MOST_IN_CHECK = 1_000_000
 #: However large n is, this many are kept. Two can still straddle a kink.
 _FEWEST, _FEWEST_IF_VAST = 4, 2
 
@@ -47,15 +46,16 @@ class StationarityTest:
     the scales of f and x, so that no choice of units can pass the test early.
     """
 
-    def __init__(self, search: Search, rule: StoppingRule, points: Sequence[Point] = ()) -> None:
-        """Without `points`, it serves a probe."""
-        n, numbers = search.box.size, _MOST_NUMBERS if points else _MOST_PROBED
-        self.search, self.rule = search, rule
+    def __init__(self, search: Search, points: Sequence[Point] = ()) -> None:
+        """Without `points`, it serves the check of an end."""
+        n, numbers = search.box.size, _MOST_NUMBERS if points else _MOST_IN_CHECK
+        rule = self.rule = search.rule
+        self.search = search
         affordable = max(_FEWEST if n < VAST else _FEWEST_IF_VAST, numbers // n)
         self.capacity = rule.ngrad or min(_MOST_GRADIENTS, 2 * n, n + 10, affordable)
         self.points: deque[Point] = deque(points, maxlen=self.capacity)
         self._largest_radius = LARGEST_RADIUS if rule.radius is None else rule.radius
-        self._tests_alone = bool(rule.gtol) and not rule.absolute_gtol
+        self._tests_alone = not rule.absolute_gtol
         self._wait = 0
 
     def radius(self, point: Point) -> float:
@@ -68,8 +68,8 @@ class StationarityTest:
         return max(min(LARGEST_RADIUS, harmless), _ROUNDINGS * EPSILON * norm(point.x))
 
     def gtol(self, point: Point) -> float:
-        if self.rule.gtol is not None:
-            return self.rule.gtol
+        if self.search.gtol is not None:
+            return self.search.gtol
         return min(LARGEST_GTOL, self.search.landscape.negligible_slope(point))
 
     def test_iterate(self, point: Point, step_length: float) -> bool:
@@ -78,7 +78,7 @@ class StationarityTest:
             self.points.clear()
             self.points.append(point)
             self._wait = 0
-            return self._tests_alone and self.test_alone(point)
+            return self._tests_alone and bool(self.search.gtol) and self.test_alone(point)
         self.points.append(point)
         if self.test_alone(point):
             return True
@@ -87,16 +87,16 @@ class StationarityTest:
         if self._wait > 0:
             return False
         self._wait = len(self.points) // 4
-        return self.test(point, self.points)[0]
+        return self.apply(point, self.points)[0]
 
     def test_alone(self, point: Point) -> bool:
         slope = core.projected_norms(point.x, point.g, self.search.box.packed)[0]
-        ceiling = LARGEST_GTOL if self.rule.gtol is None else self.rule.gtol
+        ceiling = LARGEST_GTOL if self.search.gtol is None else self.search.gtol
         may_pass = slope <= ceiling and (slope <= self.gtol(point) or self.search.best is not point)
-        return may_pass and self.test(point, [point])[0]
+        return may_pass and self.apply(point, [point])[0]
 
-    def test(
-        self, point: Point, candidates: Sequence[Point], probing: bool = False
+    def apply(
+        self, point: Point, candidates: Sequence[Point], is_check: bool = False
     ) -> tuple[bool, Vector]:
         """Whether the candidates near this point pass, and the shortest vector in their hull.
 
@@ -117,7 +117,7 @@ class StationarityTest:
         weights, shortest = shortest_in_hull([each.g for each, _ in near], centre, search.box)
         length = norm(shortest)
         passed = length <= self.gtol(point)
-        if at_best and (search.cuts.can_prove if passed else probing):
+        if at_best and (search.cuts.can_prove if passed else is_check):
             search.offer_cut(Plane.through([each for each, _ in near], weights))
         if passed and at_best:
             points = np.array([each.x for each, _ in near])
@@ -139,6 +139,6 @@ class StationarityTest:
         return abs(point.f - other.f - dot(other.g, s)) <= allowed
 
     def _rounding_radius(self, point: Point) -> float:
-        """The best point may differ from the iterate by no more than noise or a probe."""
+        """The best point may differ from the iterate by no more than noise or a difference."""
         tied = math.isclose(point.f, self.search.best.f, rel_tol=1e-12)
         return self._largest_radius if tied or not self.search.exact_gradient else 0.0

@@ -66,6 +66,7 @@ def gradient_is_wrong(search: Search, centre: Point | None = None) -> Steps[bool
 def check_given_gradient(search: Search) -> Steps[None]:
     """End the run if the gradient is wrong, unless it has found the minimum all the same."""
     best, landscape = search.best, search.landscape
+    landscape.gradient_is_tested = True
     if search.evidence().is_local_proof:
         step = landscape.random_step(landscape.travelled(best.x), _BESIDE)
         for side in step, -step:

@@ -20,21 +20,14 @@ _SAME_LEVEL = 6
 _MOST_TABLES = 4
 
 
-def measure_noise(search: Search) -> Steps[None]:
+def measure_noise(search: Search, is_smooth: bool = False) -> Steps[None]:
     """At the best point, unless that has been done for about this f."""
     best, landscape = search.best, search.landscape
     if search.recovers and not landscape.noise_is_known(best.f):
         direction = landscape.random_step(landscape.sizes(best.x))
-        level = yield from noise_along(best, direction, search.box, search.value_at)
-        landscape.note_noise(level, best.f)
-
-
-def measure_hidden_noise(search: Search) -> Steps[None]:
-    """Look closer, if none was found. Over the usual spacing, strong curvature can explain it."""
-    best, landscape = search.best, search.landscape
-    if search.exact_gradient and landscape.noise_is_known(best.f) and not landscape.noise:
-        direction = landscape.random_step(landscape.sizes(best.x))
-        level = yield from noise_along(best, direction, search.box, spacing=_SPACING / _ZOOM)
+        level = yield from noise_along(
+            best, direction, search.box, search.value_at, is_smooth=is_smooth
+        )
         landscape.note_noise(level, best.f)
 
 
@@ -44,8 +37,12 @@ def noise_along(
     box: Box,
     request: Callable[[Vector], Vector | ValueOnly] = lambda x: x,
     spacing: float = _SPACING,
+    is_smooth: bool = False,
 ) -> Steps[float]:
-    """The standard deviation of what in f does not shrink with the spacing of the points."""
+    """The standard deviation of what in f does not shrink with the spacing of the points.
+
+    What the slopes explain is put down to kinks, unless f `is_smooth`: curvature would hide noise.
+    """
     coarser, zoom = math.inf, 1 / _ZOOM
     for _ in range(_MOST_TABLES):
         span = box.reflect(centre.x, _VALUES * spacing * direction) - centre.x
@@ -59,7 +56,7 @@ def noise_along(
             continue
         differences = np.diff(values, _ORDER) / math.sqrt(math.comb(2 * _ORDER, _ORDER))
         level = math.hypot(*differences) / math.sqrt(len(differences))
-        level = min(level, unexplained)
+        level = level if is_smooth else min(level, unexplained)
         if not rises.all() or zoom > 1:  # equal values show rounding, which needs no second table
             return level or (coarser if coarser < math.inf else 0.0)
         if level <= 10 * EPSILON * abs(centre.f):

@@ -6,10 +6,11 @@ import numpy as np
 
 from nsbfgs.base.point import Steps, ValueOnly, dot, norm
 from nsbfgs.checks.certificate import StationarityTest
+from nsbfgs.checks.kinks import find_kink
 from nsbfgs.engine.search import Search
 from nsbfgs.engine.stopping import Ending, Outcome
 
-#: The step of a probe, as a fraction of the sizes.
+#: The step of a trial, as a fraction of the sizes.
 _SHORT_STEP = 1e-3
 #: At a minimum, that step may promise this many times the negligible decrease.
 _FAR_MORE = 100
@@ -29,28 +30,34 @@ def _check_slope(search: Search, outcome: Outcome) -> Steps[None]:
 
     The parabola through a short step downhill then promises far more than was tolerated.
     """
-    end, rule, landscape, box = outcome.end, outcome.rule, search.landscape, search.box
-    if search.best.has_gradient and StationarityTest(search, rule).test_alone(search.best):
+    end, rule, landscape, box = outcome.end, search.rule, search.landscape, search.box
+    if search.best.has_gradient and StationarityTest(search).test_alone(search.best):
         return
-    slopes = box.free_part(end.x, end.g)
+    slopes, f = box.free_part(end.x, end.g), end.f
     if norm(slopes) > landscape.negligible_slope(end):
         sizes = np.minimum(landscape.sizes(end.x), box.half_widths)
-        probe = yield box.project(end.x - _SHORT_STEP * sizes * np.sign(slopes))
-        if probe.f == math.inf:
+        trial = yield box.project(end.x - _SHORT_STEP * sizes * np.sign(slopes))
+        if trial.f == math.inf:
             return
-        s = probe.x - end.x
-        tolerated = landscape.tolerance(end.f, rule.ftol)
-        tolerated += rule.absolute_ftol * max(abs(end.f), 1) + rule.absolute_gtol * abs(s).sum()
-        if (
-            dot(end.g, s) ** 2 > 2 * dot(probe.g - end.g, s) * _FAR_MORE * tolerated
-        ):  # (g's)^2 / 2s'y
+        s = trial.x - end.x
+
+        def promises_more(ftol: float) -> bool:
+            tolerated = landscape.tolerance(end.f, ftol)
+            tolerated += rule.absolute_ftol * max(abs(end.f), 1) + rule.absolute_gtol * abs(s).sum()
+            return dot(end.g, s) ** 2 > 2 * dot(trial.g - end.g, s) * _FAR_MORE * tolerated
+
+        if promises_more(search.ftol):  # (g's)^2 / 2s'y
             return
-    search.findings.note(end.f, smooth_minimum=True)
+        # A loose ftol would let a kink pass too.
+        if promises_more(rule.kink_ftol) and (yield from find_kink(search, end, trial)):
+            return
+        f = min(f, trial.f)  # what the step has gained was tolerated
+    search.findings.note(f, smooth_minimum=True)
 
 
 def _check_linearity(search: Search, outcome: Outcome) -> Steps[None]:
     """The same for differences. Across a kink they need not be a subgradient, and prove nothing."""
-    if search.best.g.size == 0:  # a probe was lower than the last iterate
+    if search.best.g.size == 0:  # a difference was lower than the last iterate
         yield search.best.x
     best, box, landscape, findings = search.best, search.box, search.landscape, search.findings
     certificate = findings.certificate_at(best)
@@ -58,7 +65,7 @@ def _check_linearity(search: Search, outcome: Outcome) -> Steps[None]:
     if not best.has_gradient:
         return
     step = landscape.random_step(landscape.travelled(best.x), _SHORT_STEP)
-    step = box.reflect(best.x, step) - best.x
+    step = box.reflect(best.x, -math.copysign(1, dot(best.g, step)) * step) - best.x  # downhill
     errors = []
     for fraction in 0.1, 1:
         point = yield ValueOnly(box.project(best.x + fraction * step))
@@ -72,9 +79,10 @@ def _check_linearity(search: Search, outcome: Outcome) -> Steps[None]:
         return
     # The slope is less than what the curvature gives over a hundredth of the step.
     is_at_resolution = norm(box.free_part(best.x, best.g)) * norm(step) <= far / 50
-    if certificate is not None:
+    has_died = is_at_resolution and landscape.gradient_has_died(best)
+    if certificate is not None and search.best is best:
         findings.certify(best, certificate)
-    elif (
-        is_at_resolution and landscape.gradient_has_died(best)
-    ) or outcome.ending is Ending.CONVERGED:
-        findings.note(best.f, smooth_minimum=True)
+    elif certificate is not None or has_died or outcome.ending is Ending.CONVERGED:
+        findings.note(search.best.f, smooth_minimum=True)  # what the step has gained was tolerated
+        if not search.best.has_gradient:
+            yield search.best.x

@@ -7,16 +7,16 @@ import math
 
 from nsbfgs.base.point import Point, Steps, Vector, dot, norm
 from nsbfgs.base.result import Reason
-from nsbfgs.checks.certificate import StationarityTest
+from nsbfgs.checks.certificate import StationarityTest, shortest_in_hull
 from nsbfgs.checks.moves import extrapolate, perturbed
-from nsbfgs.checks.noise import measure_hidden_noise, measure_noise, noise_along
+from nsbfgs.checks.noise import measure_noise, noise_along
 from nsbfgs.engine.search import Search
-from nsbfgs.engine.stopping import Ending, Outcome
+from nsbfgs.engine.stopping import Outcome
 
-#: It is given up when the shortest vector has not halved in this many probes.
-_IDLE_PROBES = 12
+#: It is given up when the shortest vector has not halved in this many trials.
+_IDLE_TRIALS = 12
 #: The ways down that it follows, before it leaves the work to a new descent.
-_MOST_WAYS_DOWN = 3
+_MOST_WAYS_DOWN = 2
 #: Two noisy values differ by less than this many deviations.
 _NOISE_SPREAD = 10
 #: A slope that turns within the radius shows a kink, if it is this far from negligible.
@@ -24,8 +24,6 @@ _KINK_SLOPE = 1e3
 
 
 def check_stationarity(search: Search, outcome: Outcome) -> Steps[None]:
-    if outcome.ending is Ending.STUCK and not search.landscape.kinked:
-        yield from measure_hidden_noise(search)
     yield from measure_noise(search)
     search.findings.note(search.best.f, fault=None)
     for _ in range(_MOST_WAYS_DOWN):
@@ -42,42 +40,49 @@ def check_stationarity(search: Search, outcome: Outcome) -> Steps[None]:
 def _gather(search: Search, outcome: Outcome) -> Steps[bool]:
     """Note what the gradients around the best point show. Tells whether it took a way down."""
     centre, landscape, note = search.best, search.landscape, search.findings.note
-    hull, has_own_gradient = StationarityTest(search, outcome.rule), centre.has_gradient
+    test, has_own_gradient = StationarityTest(search), centre.has_gradient
     if not has_own_gradient:  # as at the tip of a cone, where a neighbour's gradient serves
         beside = yield from perturbed(search, 1e-12)
         centre = Point(centre.x, centre.f, beside.g, beside.g_norm, beside.call)
     neighbours = [each for each in outcome.neighbours if each is not centre]
-    bundle = [*neighbours[-(hull.capacity // 2) :], centre]
-    radius, negligible = hull.radius(centre), landscape.negligible_slope(centre)
+    bundle = [*neighbours[-(test.capacity // 2) :], centre]
+    radius, negligible = test.radius(centre), landscape.negligible_slope(centre)
     last_halved, idle = math.inf, 0
-    for _ in range(hull.capacity):
-        passed, shortest = hull.test(centre, bundle, search.exact_gradient and has_own_gradient)
+    # A trial on bounds that x all but touches. They hold x, though not in a certificate.
+    on_bounds = None
+    for _ in range(test.capacity):
+        passed, shortest = test.apply(centre, bundle, search.exact_gradient and has_own_gradient)
+        if on_bounds is not None:
+            shortest = shortest_in_hull([each.g for each in bundle], on_bounds, search.box)[1]
         length = norm(shortest)
+        passed |= length <= negligible and on_bounds is not None
         if passed and not has_own_gradient:
             search.findings.forget()  # a user could not check that certificate
         # In large units the slope cannot reach gtol, though it is too slight to matter.
-        if outcome.smooth and (passed or length <= negligible):
+        if (outcome.smooth or on_bounds is not None) and (passed or length <= negligible):
             note(centre.f, stationary=True)
         last_halved, idle = (length, 0) if length < last_halved / 2 else (last_halved, idle + 1)
-        if passed or idle > _IDLE_PROBES:
+        if passed or idle > _IDLE_TRIALS:
             break
         downhill = shortest / -length
-        probe = yield search.box.project(centre.x + radius / 2 * downhill)
-        if probe.f == math.inf:
-            is_cornered = norm(probe.x - centre.x) < radius / 8  # the box ends the way down first
+        trial = yield search.box.project(centre.x + radius / 2 * downhill)
+        is_cornered = norm(trial.x - centre.x) < radius / 8  # the box ends the way down first
+        if trial.f == math.inf:
             note(centre.f, stationary=is_cornered, fault=None if is_cornered else Reason.NOT_FINITE)
             break
-        explained = radius * max(centre.g_norm, probe.g_norm)
-        if probe.f - centre.f > landscape.least_jump(centre.f, explained):
-            yield from _explain_jump(search, probe, radius * downhill)
+        explained = radius * max(centre.g_norm, trial.g_norm)
+        if trial.f - centre.f > landscape.least_jump(centre.f, explained):
+            yield from _explain_jump(search, trial, radius * downhill)
             break
-        still_descends = dot(probe.g, downhill) < -length / 2
-        if still_descends:
-            yield from extrapolate(search, probe, radius * downhill)
+        still_descends = dot(trial.g, downhill) < -length / 2
+        if is_cornered and trial.f >= centre.f and on_bounds is None:
+            on_bounds = trial.x
+        elif still_descends:
+            yield from extrapolate(search, trial, radius * downhill)
             return length > negligible
-        if norm(probe.g - centre.g) > length / 2 > _KINK_SLOPE * negligible:
+        if norm(trial.g - centre.g) > length / 2 > _KINK_SLOPE * negligible:
             landscape.note_kink()
-        bundle.append(probe)
+        bundle.append(trial)
     return False
 
 

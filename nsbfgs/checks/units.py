@@ -9,24 +9,25 @@ import numpy as np
 
 from nsbfgs.base.point import Point, Steps, Vector
 from nsbfgs.engine.search import Search
+from nsbfgs.engine.stopping import Outcome
 
 #: Sizes within this factor of each other are left to the methods, which learn as much.
 BAD_SPREAD = 300
 #: This fraction of the variables at each end is left out of a spread, since chance puts them there.
 _TAIL = 0.05
-#: A probe moves each variable by this fraction of its size.
-_PROBE = 1e-3
+#: A trial moves each variable by this fraction of its size.
+_TRIAL = 1e-3
 #: A size is corrected by this power of its effect's error. Slopes need 1 and curvature 1/2.
 _DAMPING = 0.7
-#: The most by which a size changes between probes, so that none lands far from the last.
+#: The most by which a size changes between trials, so that none lands far from the last.
 _MOST_CHANGE = 1e4
-#: The probes end when every size changes by less than this factor.
+#: The trials end when every size changes by less than this factor.
 _CLOSE_ENOUGH = 5
-_MOST_PROBES, _MOST_RESCALINGS = 8, 3
+_MOST_TRIALS, _MOST_RESCALINGS = 8, 3
 #: A variable has converged, whatever its unit, once its slope is this fraction of its first.
 _CONVERGED = 1e-3
-#: From this many random probes, rows of equal length still seem to differ fivefold.
-_ROW_PROBES, _ROW_SPREAD = 3, 15
+#: From this many random trials, rows of equal length still seem to differ fivefold.
+_ROW_TRIALS, _ROW_SPREAD = 3, 15
 
 
 def spread(values: Vector) -> float:
@@ -36,28 +37,41 @@ def spread(values: Vector) -> float:
     return float(usable[-1 - tail] / usable[tail]) if usable.size else 1.0
 
 
-def looks_badly_scaled(search: Search) -> bool:
-    """Judging by the start and the box alone."""
+def check_first_units(search: Search) -> Steps[bool]:
+    """If the start or the box looks badly scaled."""
     box = search.box
     widths = box.upper - box.lower if box.bounded else np.ones(1)
-    return spread(abs(search.x0)) > BAD_SPREAD or spread(widths) > BAD_SPREAD
+    is_suspect = max(spread(abs(search.x0)), spread(widths)) > BAD_SPREAD
+    return is_suspect and (yield from find_units(search))
 
 
-def slopes_differ(search: Search) -> bool:
-    """Judging by the gradients at the start and at the best point."""
+def check_slope_units(search: Search) -> Steps[bool]:
+    """If the slopes at the start and at the best point differ much from variable to variable."""
     known = [abs(each.g) for each in (search.landscape.origin, search.best) if each.has_gradient]
-    return bool(known) and spread(np.max(known, axis=0)) > BAD_SPREAD
+    is_suspect = bool(known) and spread(np.max(known, axis=0)) > BAD_SPREAD
+    return is_suspect and search.metric is None and (yield from find_units(search))
 
 
-def has_idle_variables(search: Search, point: Point) -> Steps[bool]:
+def find_units(search: Search) -> Steps[bool]:
+    """Unless they are known."""
+    return search.landscape.scaling is None and (yield from _rescale(search))
+
+
+def check_units(search: Search, outcome: Outcome) -> Steps[bool]:
+    """A variable in large units may only seem to have converged."""
+    is_suspect = not outcome.smooth or (yield from _has_idle_variables(search, search.best))
+    return is_suspect and (yield from _rescale(search))
+
+
+def _has_idle_variables(search: Search, point: Point) -> Steps[bool]:
     """Whether some slope has neither died away nor turns within a short move downhill."""
     slopes = search.box.free_part(point.x, point.g)
     suspects = abs(slopes) > _CONVERGED * abs(search.landscape.origin.g)
     if not suspects.any():
         return False
     sizes = np.minimum(search.landscape.sizes(point.x), search.box.half_widths)
-    probe = yield search.box.project(point.x - _PROBE * sizes * np.sign(slopes) * suspects)
-    unmoved = abs(probe.g - point.g) < abs(slopes) / 2 if probe.f < math.inf else False
+    trial = yield search.box.project(point.x - _TRIAL * sizes * np.sign(slopes) * suspects)
+    unmoved = abs(trial.g - point.g) < abs(slopes) / 2 if trial.f < math.inf else False
     return bool((suspects & unmoved).any())
 
 
@@ -65,29 +79,29 @@ def curvatures_differ(search: Search, point: Point) -> Steps[bool]:
     """Whether a diagonal would help: the rows of the Hessian differ much in length."""
     landscape, rows = search.landscape, np.zeros(point.x.size)
     lengths = np.full(rows.size, landscape.travelled(point.x).mean())
-    for _ in range(_ROW_PROBES):
-        probe = yield search.box.reflect(point.x, landscape.random_step(lengths, _PROBE))
-        if probe.f < math.inf:
-            rows = np.hypot(rows, probe.g - point.g)
+    for _ in range(_ROW_TRIALS):
+        trial = yield search.box.reflect(point.x, landscape.random_step(lengths, _TRIAL))
+        if trial.f < math.inf:
+            rows = np.hypot(rows, trial.g - point.g)
     return spread(rows) > _ROW_SPREAD
 
 
-def rescale(search: Search, point: Point) -> Steps[bool]:
+def _rescale(search: Search) -> Steps[bool]:
     """Equilibrate the variables, and tell whether the run should go on with new sizes."""
-    box, landscape = search.box, search.landscape
-    if landscape.rescalings >= _MOST_RESCALINGS or box.size == 1:
+    box, landscape, point = search.box, search.landscape, search.best
+    if landscape.rescalings >= _MOST_RESCALINGS or box.size == 1 or not point.has_gradient:
         return False
     widths, target = box.half_widths, 0.0
     guess = np.maximum(abs(point.x), abs(point.x - search.x0))
     sizes = np.minimum(np.where(guess > 0, guess, float(guess.max()) or 1.0), widths)
     if landscape.scaling is not None:
         sizes = landscape.scaling
-    for _ in range(_MOST_PROBES):
-        probe = yield box.reflect(point.x, landscape.random_step(sizes, _PROBE))
-        if probe.f == math.inf:
+    for _ in range(_MOST_TRIALS):
+        trial = yield box.reflect(point.x, landscape.random_step(sizes, _TRIAL))
+        if trial.f == math.inf:
             sizes, target = sizes / 100, target / 100
             continue
-        effects = np.maximum(abs(point.g), abs(probe.g - point.g)) * sizes
+        effects = np.maximum(abs(point.g), abs(trial.g - point.g)) * sizes
         felt = (effects > 0) & (effects < math.inf)
         if not felt.any():
             return False

@@ -13,17 +13,17 @@ from nsbfgs.engine.search import Search, Stop
 
 #: A variable has not moved, or has no slope, if it is within this fraction of the others'.
 _ROUNDING = 1e-8
-#: The nudges, as fractions of each size. A longer one is tried only while f has not changed.
-_NUDGES = 1e-3, 1e-2, 1e-1, 1.0
+#: The moves, as fractions of each size. A longer one is tried only while f has not changed.
+_MOVES = 1e-3, 1e-2, 1e-1, 1.0
 #: This many place the edge of a plateau to within a third of its distance.
 _BISECTIONS = 3
 
 
-def nudge(search: Search) -> Steps[bool]:
+def check_zero_slopes(search: Search) -> Steps[bool]:
     """Whether a clearly lower point was found, on either side."""
     best, box, landscape = search.best, search.box, search.landscape
     idle = abs(best.x - search.x0) <= _ROUNDING * abs(search.x0)
-    if landscape.origin.has_gradient:  # an earlier nudge may have moved it along its plateau
+    if landscape.origin.has_gradient:  # an earlier check may have moved it along its plateau
         idle |= (landscape.origin.g == 0) & (best.g == 0 if best.has_gradient else True)
     if best.has_gradient:
         idle &= abs(best.g) <= _ROUNDING * best.g_norm
@@ -45,9 +45,9 @@ def nudge(search: Search) -> Steps[bool]:
 
 
 def _nearest_change(search: Search, centre: Point, direction: Vector) -> Steps[Point]:
-    """A rise beyond a plateau is bisected, since the nudge may have passed over a lower step."""
+    """A rise beyond a plateau is bisected, since the move may have passed over a lower step."""
     level = 0.0
-    for length in _NUDGES:
+    for length in _MOVES:
         point = yield search.value_at(search.box.reflect(centre.x, length * direction))
         if point.f != centre.f:
             break

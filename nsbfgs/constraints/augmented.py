@@ -5,7 +5,7 @@ for an exact penalty.
 """
 
 import math
-from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -16,8 +16,8 @@ from nsbfgs.constraints.penalties import AugmentedLagrangian
 from nsbfgs.constraints.rounds import GROWTH, MOST_GROWTHS, Rounds
 from nsbfgs.constraints.search import ConstrainedSearch
 from nsbfgs.descent.descent import Start
-from nsbfgs.engine.stopping import Ending, StoppingRule
-from nsbfgs.schedule.schedule import Row
+from nsbfgs.engine.stopping import Ending
+from nsbfgs.phases.phases import Plan
 
 #: The first rho, as a multiple of the curvature |g| / |x|. Each round then gains about a digit.
 _FIRST_RHO = 30
@@ -40,15 +40,19 @@ _KINKED_GRADIENTS, _PER_VARIABLE, _MOST_GRADIENTS = 100, 3, 600
 
 
 class AugmentedRounds(Rounds):
-    def __init__(
-        self, search: ConstrainedSearch, start: Start, rule: StoppingRule, table: Sequence[Row]
-    ) -> None:
-        super().__init__(search, start, rule, table)
+    def __init__(self, search: ConstrainedSearch, start: Start, plan: Plan) -> None:
+        super().__init__(search, start, plan)
         self._multipliers, self._last_change = np.zeros(self.slopes.size), math.inf
         self._choose_rho()
+        if "rho" in search.learnt and search.estimate is not None:
+            self._rho = search.learnt.pop("rho")
+            self._multipliers = search.estimate
         self._rounds = self._kinked_rounds = 0
         self._is_rough, self._is_level = True, False
         self._begin(start.matrix)
+
+    def learnt(self) -> dict[str, Any]:
+        return {"rho": self._rho}
 
     def _choose_rho(self) -> None:
         size = max(norm(self.point.x / self.units), self.distance(self.point))

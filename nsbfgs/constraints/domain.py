@@ -78,14 +78,14 @@ class Domain:
             return False
         if self._is_undefined(point, known):
             return system.breaks_inequality(system.values(point.x))
-        return self._has_probed_edge(point)
+        return self._has_tried_edge(point)
 
     def stay_inside(self) -> None:
         self._strict.insert(0, self._system)
 
     def confirms(self, suspect: Point, inside: Point, known: Point) -> bool:
         """By a call just inside. If f is no better there, the constraint was not the cause."""
-        is_better = inside.f < suspect.f or self._has_probed_edge(suspect)
+        is_better = inside.f < suspect.f or self._has_tried_edge(suspect)
         is_cause = is_better and not self._is_undefined(inside, known)
         if not is_cause:
             self._strict.remove(self._system)
@@ -103,7 +103,7 @@ class Domain:
         explained = dot(abs(known.g), s) + arriving
         return point.f - known.f > self._system.landscape.least_jump(known.f, explained)
 
-    def _has_probed_edge(self, point: Point) -> bool:
+    def _has_tried_edge(self, point: Point) -> bool:
         """A difference across such a jump gives a slope that would undo f within its step."""
         if not point.has_gradient or point.call >= 0:
             return False

@@ -1,6 +1,6 @@
 """The rounds of an exact penalty. If its weights are large enough, the first is the only one."""
 
-from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -11,8 +11,8 @@ from nsbfgs.constraints.penalties import ExactPenalty
 from nsbfgs.constraints.rounds import GROWTH, MOST_GROWTHS, Rounds
 from nsbfgs.constraints.search import ConstrainedSearch
 from nsbfgs.descent.descent import Start
-from nsbfgs.engine.stopping import Ending, StoppingRule
-from nsbfgs.schedule.schedule import Row
+from nsbfgs.engine.stopping import Ending
+from nsbfgs.phases.phases import Plan
 
 #: The two values must agree to this fraction of f's scale.
 _GAP = 1e-6
@@ -28,12 +28,14 @@ _OF_GAPTOL = 0.5
 class ExactRounds(Rounds):
     """The rows of the polytope need no weight."""
 
-    def __init__(
-        self, search: ConstrainedSearch, start: Start, rule: StoppingRule, table: Sequence[Row]
-    ) -> None:
-        super().__init__(search, start, rule, table)
+    def __init__(self, search: ConstrainedSearch, start: Start, plan: Plan) -> None:
+        super().__init__(search, start, plan)
         self.weights, self._gaptol = self.weights_for(search.estimate), search.cuts.gaptol
+        self.weights = np.maximum(self.weights, search.learnt.pop("penalties", 0))
         self.begin()
+
+    def learnt(self) -> dict[str, Any]:
+        return {"penalties": self.weights}
 
     def weights_for(self, multipliers: Vector | None) -> Vector:
         search = self.search
@@ -61,7 +63,7 @@ class ExactRounds(Rounds):
         if reason is Reason.PROVED and search.cuts.can_prove:  # but not yet at a feasible point
             is_exact = abs(gap) <= (self._gaptol or 0)
             return self.go_on(self.weights if is_exact else _OVER_MULTIPLIER * self.weights)
-        if abs(gap) <= _GAP:
+        if abs(gap) <= max(_GAP, search.rule.tol):
             return self.conclude(reason, search.estimate)
         if gap < 0:  # a feasible point lay in a lower basin
             self.point = yield from search.evaluate(search.best.x)

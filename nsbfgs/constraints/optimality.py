@@ -8,7 +8,6 @@ from nsbfgs.base.point import EPSILON, Matrix, Steps, Vector, dot, norm
 from nsbfgs.base.state import stored
 from nsbfgs.constraints.model import Direction
 from nsbfgs.constraints.search import ConstrainedSearch, Evaluation
-from nsbfgs.engine.stopping import StoppingRule
 
 #: A step from a minimum promises at most this many times ftol.
 _OVER_FTOL = 10
@@ -20,15 +19,16 @@ _ROUNDING = 500 * EPSILON
 _CONVERGED = 1e-3
 #: If not, it is moved by this fraction of its size. If its residual changes by less than this
 #: fraction, its minimum is further off than its size.
-_PROBE = 1e-3
+_TRIAL = 1e-3
 #: The most times that sizes are enlarged.
 _MOST_ENLARGEMENTS = 5
 
 
 @stored
 class Optimality:
-    def __init__(self, search: ConstrainedSearch, rule: StoppingRule) -> None:
-        self._search, self._rule, self._enlargements = search, rule, 0
+    def __init__(self, search: ConstrainedSearch) -> None:
+        self._search = search
+        self._enlargements = 0
         #: The gradient of the Lagrangian, less what the bounds hold; and its largest terms so far.
         self._residual, self._terms = np.zeros(search.box.size), np.zeros(search.box.size)
 
@@ -42,15 +42,15 @@ class Optimality:
 
         A slope r where the curvature is about the scale of f leaves a decrease of r^2 / scale.
         """
-        landscape, rule = self._search.landscape, self._rule
+        search, landscape = self._search, self._search.landscape
         scale, sizes = max(landscape.scale_of(point.f), 0.0), landscape.sizes(point.x)
-        tolerance = leniency * (chance + _OVER_FTOL * rule.ftol * scale)
+        tolerance = leniency * (chance + _OVER_FTOL * search.ftol * scale)
         slope, terms = (
             dot(abs(self._residual), sizes) / math.sqrt(sizes.size),
             dot(abs(point.g), sizes),
         )
         is_level = slope <= math.sqrt(tolerance) * math.sqrt(max(scale, _LEAST_CURVATURE * terms))
-        is_level |= slope <= _ROUNDING * terms or norm(self._residual) <= (rule.gtol or 0)
+        is_level |= slope <= _ROUNDING * terms or norm(self._residual) <= (search.gtol or 0)
         is_flat = not point.g.any() and not self._search.may_be_undefined(point)
         return is_flat or (is_level and abs(predicted) <= tolerance)
 
@@ -60,16 +60,16 @@ class Optimality:
         sizes = landscape.sizes(point.x)
         is_idle = abs(residual) > _CONVERGED * self._terms
         is_idle &= abs(residual) * sizes > EPSILON * dot(self._terms, sizes)
-        may_probe = self._enlargements < _MOST_ENLARGEMENTS and search.recovers and point.g.any()
-        if not (is_idle.any() and may_probe):
+        may_try = self._enlargements < _MOST_ENLARGEMENTS and search.recovers and point.g.any()
+        if not (is_idle.any() and may_try):
             return False
-        step = -_PROBE * sizes * np.sign(residual) * is_idle
-        probe = yield search.box.project(point.x + step)
-        if probe.f == math.inf:
+        step = -_TRIAL * sizes * np.sign(residual) * is_idle
+        trial = yield search.box.project(point.x + step)
+        if trial.f == math.inf:
             return False
-        slopes = probe.g + search.system.jacobian(probe.x).gradient(multipliers)
-        is_idle &= (abs(slopes - residual) < _PROBE * abs(residual)) & (probe.x != point.x)
+        slopes = trial.g + search.system.jacobian(trial.x).gradient(multipliers)
+        is_idle &= (abs(slopes - residual) < _TRIAL * abs(residual)) & (trial.x != point.x)
         if is_idle.any():
-            landscape.note_least_sizes(np.where(is_idle, sizes / _PROBE, landscape.least_sizes()))
+            landscape.note_least_sizes(np.where(is_idle, sizes / _TRIAL, landscape.least_sizes()))
             self._enlargements += 1
         return bool(is_idle.any())

@@ -16,7 +16,7 @@ from nsbfgs.constraints.search import ConstrainedSearch
 from nsbfgs.constraints.sizes import find_sizes
 from nsbfgs.constraints.system import System
 from nsbfgs.engine.options import RunOptions
-from nsbfgs.schedule.schedule import Row
+from nsbfgs.phases.phases import Plan
 
 #: A step of SQP costs O(n^3), which is affordable up to this n. With a row for every other
 #: variable it is worth more, since the rows then leave little to learn, and make a penalty stiff.
@@ -39,7 +39,7 @@ def prepare(
     options: RunOptions,
     blocks: Sequence[Block],
     preferred: Approach,
-    least_squares: Sequence[Row],
+    least_squares: Plan,
 ) -> Approach | None:
     """Complete the search, and choose the approach. None if the constraints limit nothing."""
     x, n = search.x0, search.box.size

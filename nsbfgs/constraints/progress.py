@@ -15,7 +15,7 @@ _MOST_FAILURES = 5
 
 
 @stored
-class Progress:
+class MeritProgress:
     def __init__(
         self, search: ConstrainedSearch, start: Evaluation, window: int, relative: float
     ) -> None:

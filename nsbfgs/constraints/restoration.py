@@ -1,7 +1,6 @@
 """Find a feasible point near a given one, or show that there is none. f is never called."""
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 from nsbfgs.base.point import Point, Vector, dot, norm, run_to_end
@@ -11,11 +10,12 @@ from nsbfgs.constraints.projection import WELL_INSIDE, project
 from nsbfgs.constraints.sizes import row_slopes
 from nsbfgs.constraints.system import System
 from nsbfgs.engine.budget import Budget
+from nsbfgs.engine.method import to_the_end
 from nsbfgs.engine.options import RunOptions
 from nsbfgs.engine.search import Search, Stop
 from nsbfgs.engine.stopping import StoppingRule
 from nsbfgs.engine.verdict import verdict
-from nsbfgs.schedule.schedule import Row, Schedule
+from nsbfgs.phases.phases import Phases, Plan
 
 #: The most calls of the constraints: as a rule, and before the problem is called infeasible.
 _USUAL_CALLS, _MOST_CALLS = 3000, 30_000
@@ -23,7 +23,6 @@ _USUAL_CALLS, _MOST_CALLS = 3000, 30_000
 _ON_SCALE = 1e-3
 #: At a smooth minimum, the slope over the size of x is less than this fraction of the violation.
 _LEVEL = 0.1
-RESTORATION_RULE = StoppingRule(1e-11)
 
 
 class Restored(NamedTuple):
@@ -35,10 +34,10 @@ class Restored(NamedTuple):
 
 @stored
 class Restoration:
-    """Newton's method if the program is affordable, and then least squares by this table."""
+    """Newton's method if the program is affordable, and then least squares by this plan."""
 
-    def __init__(self, table: Sequence[Row], has_program: bool, budget: Budget) -> None:
-        self._table, self._has_program, self._budget = table, has_program, budget
+    def __init__(self, plan: Plan, has_program: bool, budget: Budget) -> None:
+        self._plan, self._has_program, self._budget = plan, has_program, budget
 
     def __call__(self, system: System, x: Vector, is_thorough: bool = False) -> Restored:
         projected = project(system, x) if self._has_program else None
@@ -58,7 +57,7 @@ class Restoration:
 
     def _least_squares(self, system: System, x: Vector, calls: int) -> tuple[Search, Reason]:
         """Minimize the squared distances from the rows, as a fraction of what they are at x."""
-        search, values = Search(RunOptions(), x, system.box, True), system.values(x)
+        search, values = Search(RunOptions(), x, system.box, True, StoppingRule()), system.values(x)
         if system.landscape.scaling is not None:
             search.landscape.note_scaling(system.landscape.scaling)
         lengths = row_slopes(system, x, values)
@@ -81,7 +80,7 @@ class Restoration:
             return point if point.is_finite else Point(y, math.inf)
 
         try:
-            run_to_end(Schedule(search, self._table, RESTORATION_RULE).steps(None), squares)
+            run_to_end(to_the_end(Phases(search, self._plan)), squares)
         except Stop as stop:
             return search, stop.reason
         return search, verdict(search.evidence()).reason

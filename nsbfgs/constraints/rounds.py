@@ -1,4 +1,4 @@
-"""Descents in rounds, in each of which a table of other descents minimizes f plus a penalty.
+"""Descents in rounds, in each of which another method minimizes f plus a penalty.
 
 That minimum is a lower bound if the problem is convex. So the rounds end when it agrees with f at
 a feasible point.
@@ -6,7 +6,6 @@ a feasible point.
 
 import math
 from abc import abstractmethod
-from collections.abc import Sequence
 
 import numpy as np
 
@@ -20,11 +19,10 @@ from nsbfgs.constraints.sizes import row_slopes, units_of
 from nsbfgs.constraints.subproblem import Subproblem
 from nsbfgs.descent.descent import Descent, Start
 from nsbfgs.engine.cuts import Plane
-from nsbfgs.engine.past import WarmStart
-from nsbfgs.engine.search import Stop
-from nsbfgs.engine.stopping import Ending, StoppingRule
+from nsbfgs.engine.search import Stop, WarmStart
+from nsbfgs.engine.stopping import Ending
 from nsbfgs.engine.verdict import verdict
-from nsbfgs.schedule.schedule import Row, Schedule
+from nsbfgs.phases.phases import Phases, Plan
 
 #: A penalty that is too weak grows by this factor. After this many growths, it is not what lacks.
 GROWTH, MOST_GROWTHS = 10, 10
@@ -44,11 +42,10 @@ class Rounds(Descent):
     search: ConstrainedSearch
     point: Evaluation
 
-    def __init__(
-        self, search: ConstrainedSearch, start: Start, rule: StoppingRule, table: Sequence[Row]
-    ) -> None:
-        super().__init__(search, start, rule)
-        self._table, self.growths = table, 0
+    def __init__(self, search: ConstrainedSearch, start: Start, plan: Plan) -> None:
+        super().__init__(search, start)
+        self._plan = plan
+        self.growths = 0
         self.point = search.evaluation_of(start.point)
         self.measure()
 
@@ -64,7 +61,7 @@ class Rounds(Descent):
     def begin_round(self, penalty: Penalty, matrix: InverseHessian | None = None) -> None:
         self.inner = inner = Subproblem(self.search, penalty, self.point)
         inner.warm_start = WarmStart(self.point.x, matrix)
-        self._schedule = Schedule(inner, self._table, self.rule)
+        self._phases = Phases(inner, self._plan)
         self._furthest = _RUN_OFF * (self.extent + self.distance(self.point))
         self._running, self.has_run_off = RunningMean(), False
         #: Of the latest stretch of calls.
@@ -77,8 +74,8 @@ class Rounds(Descent):
         inner, reason = self.inner, None
         inner.follow_budget()
         try:
-            yield from relay(self._schedule.steps(None, once=True), self.answer)
-            if not self._schedule.has_ended:
+            yield from relay(self._phases.advance(), self.answer)
+            if not self._phases.has_ended:
                 return None
             reason = self._verdict()
         except _CutShort:
@@ -98,9 +95,9 @@ class Rounds(Descent):
         return (yield from self.end_round(reason))
 
     def _verdict(self) -> Reason:
-        """A bundle's confirmation counts here with differences too: no probe can heed the rows."""
-        outcome, evidence = self._schedule.outcome, self.inner.evidence()
-        is_enclosed = outcome is not None and outcome.ending is Ending.ENCLOSED
+        """A bundle's confirmation counts here with differences too: no check can heed the rows."""
+        evidence = self.inner.evidence()
+        is_enclosed = self._phases.ending is Ending.ENCLOSED
         return verdict(evidence._replace(stationary=evidence.stationary or is_enclosed)).reason
 
     def answer(self, request: Request) -> Steps[Point]:

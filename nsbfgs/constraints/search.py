@@ -16,8 +16,8 @@ from nsbfgs.constraints.system import System
 from nsbfgs.engine.cuts import Plane
 from nsbfgs.engine.findings import CLEARLY_LOWER
 from nsbfgs.engine.options import RunOptions
-from nsbfgs.engine.past import Past
 from nsbfgs.engine.search import Model, Search
+from nsbfgs.engine.stopping import StoppingRule
 from nsbfgs.engine.verdict import Evidence
 
 #: Past `maxtime`, the last restoration may take this fraction of the time so far.
@@ -51,8 +51,10 @@ class ConstrainedSearch(Search):
     #: None if the problem is too large for a projection at each call.
     domain: Domain | None = None
 
-    def __init__(self, options: RunOptions, x0: Vector, box: Box, exact_gradient: bool) -> None:
-        super().__init__(options, x0, box, exact_gradient)
+    def __init__(
+        self, options: RunOptions, x0: Vector, box: Box, exact_gradient: bool, rule: StoppingRule
+    ) -> None:
+        super().__init__(options, x0, box, exact_gradient, rule)
         self.budget.set_call_aside()
         self.is_feasible, self._violation = False, math.inf
         #: The point that f is being asked for. The probes of a difference are not candidates.
@@ -85,12 +87,12 @@ class ConstrainedSearch(Search):
         self.budget.njev += gradients
         if point.x is self.asked:
             self.asked = None
-            self._take_over(point)
+            self.take_over(point)
 
     def record_differences(self, point: Point, g: Vector, g_norm: float) -> None:
         self.budget.njev += 1
 
-    def _take_over(self, best: Point) -> None:
+    def take_over(self, best: Point) -> None:
         with np.errstate(all="ignore"):
             self.consider(self.evaluation_of(best))
 
@@ -172,7 +174,7 @@ class ConstrainedSearch(Search):
 
     def conclude(self, f: float, multipliers: Vector | None, **seen: Any) -> None:
         """A descent has ended at this f. What it saw counts, unless the best point is lower."""
-        allowed = self.landscape.tolerance(f, max(CLEARLY_LOWER, self.findings.ftol))
+        allowed = self.landscape.tolerance(f, max(CLEARLY_LOWER, self.rule.ftol, self.rule.tol))
         allowed += 0.0 if multipliers is None else self.profit(multipliers)
         if self._may_be_minimum() and f - self.best.f <= allowed:
             self._explored, self._multipliers = self.best.f, multipliers
@@ -222,10 +224,16 @@ class ConstrainedSearch(Search):
         if self.cuts.gaptol is None or not self.is_feasible:
             result.cut = None
 
-    def continue_from(self, past: Past) -> None:
-        """Of a summary, only the best point and the counts serve under constraints."""
-        self.warm_start, self._stages = past.start, [*past.stages]
-        self.catch_up_with(past)
+    def take_up(self, learnt: dict[str, Any]) -> None:
+        super().take_up(learnt)
+        self.system.conceded = learnt.pop("conceded", self.system.conceded)
+        self.estimate = self._multipliers = learnt.pop("multipliers", None)
+
+    def learnt_so_far(self) -> dict[str, Any]:
+        is_final = self.evidence().shows_minimum and self._multipliers is not None
+        multipliers = self._multipliers if is_final else self.estimate
+        learnt = self.learnt | {"conceded": self.system.conceded}
+        return learnt if multipliers is None else learnt | {"multipliers": multipliers}
 
     def signature(self) -> tuple[Vector, Vector]:
         with np.errstate(all="ignore"):

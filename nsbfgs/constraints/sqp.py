@@ -16,14 +16,14 @@ from nsbfgs.constraints.merit import MeritSearch, Taken
 from nsbfgs.constraints.model import Direction, QuadraticModel
 from nsbfgs.constraints.optimality import Optimality
 from nsbfgs.constraints.penalties import Lagrangian
-from nsbfgs.constraints.progress import Progress
+from nsbfgs.constraints.progress import MeritProgress
 from nsbfgs.constraints.search import ConstrainedSearch, Evaluation
 from nsbfgs.constraints.sizes import follow_growth
 from nsbfgs.constraints.subproblem import Subproblem
 from nsbfgs.constraints.watch import Watch
-from nsbfgs.descent.descent import Descent, Start
+from nsbfgs.descent.descent import WINDOW, Descent, Start
 from nsbfgs.engine.cuts import Plane
-from nsbfgs.engine.stopping import Ending, StoppingRule
+from nsbfgs.engine.stopping import Ending
 
 #: A weight of the merit lies between these multiples of its multiplier, unless that is 0.
 _LEAST_WEIGHT, _MOST_WEIGHT = 1.1, 100
@@ -38,12 +38,12 @@ _MORE_NOISE = 2
 class SQPDescent(Descent):
     search: ConstrainedSearch
 
-    def __init__(self, search: ConstrainedSearch, start: Start, rule: StoppingRule) -> None:
-        super().__init__(search, start, rule)
+    def __init__(self, search: ConstrainedSearch, start: Start) -> None:
+        super().__init__(search, start)
         point, self._among_kinks = search.evaluation_of(start.point), search.landscape.kinked
-        window = rule.window + _STEPS_PER_VARIABLE * point.x.size * self._among_kinks
-        self._progress = Progress(search, point, window, _AT_STALL * rule.ftol)
-        self._optimality, self._watch = Optimality(search, rule), Watch(search)
+        window = WINDOW + _STEPS_PER_VARIABLE * point.x.size * self._among_kinks
+        self._progress = MeritProgress(search, point, window, _AT_STALL * search.ftol)
+        self._optimality, self._watch = Optimality(search), Watch(search)
         self._weights, self._has_measured_noise = np.zeros(point.values.size), False
         self._begin_matrix(point, start.first_step)
 

@@ -1,4 +1,4 @@
-"""f plus a penalty, as a problem without constraints that any table of descents can take."""
+"""f plus a penalty, as a problem without constraints that any method can take."""
 
 import math
 from collections.abc import Sequence
@@ -35,7 +35,9 @@ class Subproblem(Search):
     is_penalized = True
 
     def __init__(self, outer: ConstrainedSearch, penalty: Penalty, start: Evaluation) -> None:
-        super().__init__(_NO_LIMITS, outer.x0, outer.box, outer.exact_gradient, outer.landscape)
+        super().__init__(
+            _NO_LIMITS, outer.x0, outer.box, outer.exact_gradient, outer.rule, outer.landscape
+        )
         self.outer, self.penalty = outer, penalty
         self.metric, self.recovers, self.polytope = outer.metric, outer.recovers, outer.polytope
         self.start = self.lowest = self.penalized(start, start.x)

@@ -20,7 +20,7 @@ _OVER_ERRORS = 100
 #: Over a short step, of this fraction of the sizes, true slopes explain all but this fraction.
 _SHORT_STEP, _UNEXPLAINED = 1e-2, 1e-3
 #: Where no step is found, a kink is sought within this fraction of the sizes.
-_PROBE = 1e-3
+_TRIAL = 1e-3
 
 
 @stored
@@ -55,7 +55,7 @@ class Watch:
         longest = abs(direction.d / search.system.sizes(x)).max()
         if direction.conflicts or not (search.recovers and 0 < longest < math.inf):
             return False
-        other = yield from search.evaluate(search.box.project(x + _PROBE * direction.d / longest))
+        other = yield from search.evaluate(search.box.project(x + _TRIAL * direction.d / longest))
         return other.f < math.inf and (yield from self._bisect(line, line.start, other))
 
     def _bisect(self, line: MeritSearch, at: Iterate, other: Evaluation) -> Steps[bool]:

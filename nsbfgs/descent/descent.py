@@ -1,7 +1,8 @@
 """A method is a `Descent`: its state, and one iteration. This base applies the stopping rule."""
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
 
 from nsbfgs.base.metric import Metric
 from nsbfgs.base.operators import InverseHessian
@@ -9,12 +10,14 @@ from nsbfgs.base.point import Point, Steps, Vector, norm
 from nsbfgs.base.state import stored
 from nsbfgs.checks.certificate import StationarityTest
 from nsbfgs.engine.search import Model, Search
-from nsbfgs.engine.stopping import Ending, Outcome, StallWindow, StoppingRule
+from nsbfgs.engine.stopping import Ending, Outcome
 
 #: Below this mean of `Step.kink`, the steps are taken to be smooth.
 SMOOTH = 0.01
 #: The steps over which that mean is taken.
 _KINK_MEMORY = 20
+#: The steps over which the decrease of f is judged among kinks, where it is uneven.
+WINDOW = 30
 #: A restart is given up if it would need more windows than this to reach the best point.
 _WINDOWS_BEHIND = 20
 #: Small decreases in a row that end a smooth descent. One or two also occur along a valley.
@@ -35,7 +38,6 @@ class Start(NamedTuple):
     #: Whether no descent came before, and what an earlier run had learnt by this point.
     is_first: bool = False
     matrix: InverseHessian | None = None
-    learnt: dict[str, Any] | None = None
 
     def given_matrix(
         self, hess_inv0: float | InverseHessian | None
@@ -64,21 +66,24 @@ class Descent(ABC):
 
     #: What gives the inverse Hessian.
     model: Model | None = None
-    #: Whether it applies the hull test as it goes.
-    tests_iterates = True
+    #: Whether it goes on from the best point, if another method has lowered that.
+    follows_best = False
 
     def __init_subclass__(cls) -> None:
         stored(cls)
 
-    def __init__(self, search: Search, start: Start, rule: StoppingRule) -> None:
+    def __init__(self, search: Search, start: Start, window: int = WINDOW) -> None:
         search.begin_at(start.point)
-        self.search, self.rule, self.is_restart = search, rule, start.is_restart
+        self.search = search
+        self.is_restart = start.is_restart
         self._may_give_up = start.may_give_up
         #: The lowest iterate, which for most methods is the latest.
         self.point = start.point
         self.first_f, self.steps = start.point.f, 0
-        self.stationarity = StationarityTest(search, rule, [start.point])
-        self.window = StallWindow(rule.window, start.point.f)
+        self.stationarity = StationarityTest(search, [start.point])
+        #: The steps of a window, the step that ends this one, and f at its beginning.
+        self.window = self.window_end = window
+        self._window_f = start.point.f
         #: A running mean of `Step.kink`.
         self.kinkiness = 0.0
         self._doubtful, self._small_decreases = False, 0
@@ -97,15 +102,20 @@ class Descent(ABC):
         """Count an iteration. `length`, `kink` and `decrease` are as in `Step`."""
         last_f = self.point.f
         self._count_step(point, kink)
-        if decrease is None and self.rule.one_step and max(kink or 0, self.kinkiness) < SMOOTH:
-            decrease = last_f - point.f
+        return self._test_step(last_f, length, kink, decrease)
+
+    def _test_step(
+        self, last_f: float, length: float, kink: float | None, decrease: float | None
+    ) -> Ending | None:
+        if decrease is None and self._ends_in_one_step and max(kink or 0, self.kinkiness) < SMOOTH:
+            decrease = last_f - self.point.f
         is_small = decrease is not None and self._is_small(decrease)
         self._small_decreases = self._small_decreases + 1 if is_small else 0
-        if self.stationarity.test_iterate(point, length):
+        if self.stationarity.test_iterate(self.point, length):
             return Ending.STATIONARY
         if self._has_converged(last_f, decrease):
             return Ending.CONVERGED
-        return self._judge_window() if self.window.steps_left(self.steps) <= 0 else None
+        return self._judge_window() if self.steps >= self.window_end else None
 
     def _count_step(self, point: Point, kink: float | None) -> None:
         self.point = point
@@ -120,45 +130,78 @@ class Descent(ABC):
         return self.kinkiness < SMOOTH
 
     @property
-    def is_young(self) -> bool:
-        """At a pause: whether it is too early to set it against a rival."""
+    def may_jam(self) -> bool:
+        """Whether it can converge to a kink that is no minimum, so that a level f shows nothing."""
+        return True
+
+    @property
+    def can_pause(self) -> bool:
+        """Whether the best f is now a fair measure of what it has done."""
+        return True
+
+    @property
+    def is_learning(self) -> bool:
+        """Whether its model of f improves, though f itself may not."""
         return False
 
     @property
-    def is_converging(self) -> bool:
-        """At a pause: whether its gains dwindle so fast that it will soon end."""
-        return False
+    def left_to_gain(self) -> float | None:
+        """Its own estimate of how far f is above the minimum, if it makes one."""
+        return None
+
+    @property
+    def operations(self) -> int:
+        """The multiplications of its steps so far, where those may cost far more than a call."""
+        return 0
+
+    def learnt(self) -> dict[str, Any]:
+        """Numbers and arrays for the summary of a checkpoint. `Search.learnt` gives them back."""
+        return {}
 
     def outcome(self, ending: Ending) -> Outcome:
-        seen = self.is_smooth, self._doubtful, tuple(self.stationarity.points)
-        return Outcome(self.point, ending, self.steps, self.rule, *seen)
+        neighbours = tuple(self.stationarity.points)
+        return Outcome(self.point, ending, self.is_smooth, self._doubtful, neighbours)
+
+    @property
+    def _ends_in_one_step(self) -> bool:
+        return self.search.rule.one_step and self.search.ftol == self.search.rule.ftol
 
     def _is_small(self, decrease: float) -> bool:
-        rule, landscape, f = self.rule, self.search.landscape, self.point.f
-        wants_every_digit = (rule.gtol is not None or not rule.ftol) and not rule.one_step
+        search, landscape, f = self.search, self.search.landscape, self.point.f
+        wants_every_digit = (
+            search.gtol is not None or not search.ftol
+        ) and not self._ends_in_one_step
         if wants_every_digit:
             fraction = _BELOW_NOISE if landscape.is_noisy(f) else _BELOW_ROUNDING
             return decrease <= fraction * landscape.noise_at(f)
-        below_noise = decrease <= _BELOW_NOISE * landscape.noise_at(f)
-        return below_noise or decrease <= rule.ftol * landscape.scale_of(f)
+        scale = landscape.scale_of(f)
+        if decrease <= max(_BELOW_NOISE * landscape.noise_at(f), search.rule.kink_ftol * scale):
+            return True
+        # A loose ftol is for a smooth f, whose gradient dies away. A kink gives short steps too.
+        return decrease <= search.ftol * scale and landscape.gradient_has_died(self.point)
 
     def _has_converged(self, last_f: float, decrease: float | None) -> bool:
-        enough = self._small_decreases >= (1 if self.rule.one_step else _SMALL_DECREASES)
+        enough = self._small_decreases >= (1 if self._ends_in_one_step else _SMALL_DECREASES)
         return enough and self._is_at_best()
 
     def _is_at_best(self) -> bool:
         f, search = self.point.f, self.search
-        return f - search.best.f <= 2 * search.landscape.tolerance(
-            f, self.rule.ftol
-        )  # both are noisy
+        tolerance = search.landscape.tolerance(f, search.ftol)
+        return f - search.best.f <= 2 * tolerance  # both are noisy
 
     def _judge_window(self) -> Ending | None:
         search, f = self.search, self.point.f
-        decrease, steps = self.window.close(self.steps, f), self.window.length
+        decrease = self._window_f - f
+        self._window_f = f
+        self.window_end = self.steps + self.window
+        steps = self.window
         lag = f - search.best.f
         if self.is_restart and not self._may_give_up and search.findings.agree(f, lag):
             steps = self.steps  # it has done its work, and goes on only while that clearly pays
-        if decrease <= search.landscape.tolerance(f, self.rule.ftol * steps):
+        if decrease <= search.landscape.tolerance(f, search.rule.kink_ftol * steps):
             return Ending.SETTLED if self.is_smooth and self._is_at_best() else Ending.STUCK
         is_hopeless = _WINDOWS_BEHIND * decrease < lag
         return Ending.STUCK if is_hopeless and self._may_give_up else None
+
+
+Descend: TypeAlias = Callable[[Search, Start], Descent]

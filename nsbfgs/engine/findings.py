@@ -7,6 +7,7 @@ from nsbfgs.base.point import Point, Vector
 from nsbfgs.base.result import Certificate
 from nsbfgs.base.state import stored
 from nsbfgs.engine.landscape import Landscape
+from nsbfgs.engine.stopping import LEAST_STEPS, StoppingRule
 from nsbfgs.engine.verdict import Evidence
 
 #: A decrease of this fraction of f's scale shows that the earlier point was no minimum.
@@ -14,22 +15,17 @@ CLEARLY_LOWER = 1e-7
 #: Two descents agree if they end within this fraction of it. Two that stall short of the minimum
 #: usually differ by about their error, so this stands for about four digits.
 _SAME_VALUE = 5e-5
-#: Or within what ftol allows over this many steps, if the user has loosened that.
-_STEPS_OF_FTOL = 100
 _NOTHING = Evidence()
 
 
 @stored
 class Findings:
-    def __init__(self, landscape: Landscape) -> None:
+    def __init__(self, landscape: Landscape, rule: StoppingRule) -> None:
         self._landscape = landscape
-        #: The user's tolerances on f: as a fraction of its scale, and of max(|f|, 1).
-        self.ftol = self.absolute_ftol = 0.0
+        self._rule = rule
         self._noted, self._noted_at = _NOTHING, math.inf
         self._certificate: Certificate | None = None
         self._certified: Vector | None = None
-        #: The lowest f of any descent that is independent of the one that found the best point.
-        self.runner_up = math.inf
 
     def note(self, f: float, **seen: Any) -> None:
         """Set these fields of the `Evidence` at this f, unless a lower point has its own."""
@@ -38,9 +34,6 @@ class Findings:
         if self._has_lapsed(f):
             self._noted, self._noted_at = _NOTHING, f
         self._noted = self._noted._replace(**seen)
-
-    def note_restart(self, best_before: float, end: float) -> None:
-        self.runner_up = min(self.runner_up, max(best_before, end))
 
     def certify(self, best: Point, certificate: Certificate) -> None:
         """It holds for this x alone. Of a point that is barely lower it is still a sign."""
@@ -56,7 +49,7 @@ class Findings:
 
     def agree(self, f: float, difference: float) -> bool:
         """Whether two descents that end this far apart have found the same minimum."""
-        relative = max(_SAME_VALUE, _STEPS_OF_FTOL * self.ftol)
+        relative = max(_SAME_VALUE, LEAST_STEPS * self._rule.kink_ftol, self._rule.tol)
         return difference <= self._landscape.tolerance(f, relative)
 
     def noted(self, f: float) -> Evidence:
@@ -67,10 +60,8 @@ class Findings:
         landscape, f = self._landscape, best.f
         if f == math.inf:
             return _NOTHING
-        difference = self.runner_up - f
         return self.noted(f)._replace(
             certificate=self.certificate_at(best),
-            returned_within=difference if self.agree(f, difference) else None,
             noise=landscape.noise_at(f) if landscape.is_noisy(f) else 0.0,
         )
 
@@ -78,5 +69,6 @@ class Findings:
         return f != self._noted_at and not self._noted_at - f <= self._allowed(f) < math.inf
 
     def _allowed(self, f: float) -> float:
-        relative = self._landscape.tolerance(f, max(CLEARLY_LOWER, self.ftol))
-        return relative + self.absolute_ftol * max(abs(f), 1)
+        rule = self._rule
+        relative = self._landscape.tolerance(f, max(CLEARLY_LOWER, rule.ftol, rule.tol))
+        return relative + rule.absolute_ftol * max(abs(f), 1)

@@ -1,7 +1,7 @@
 """What a run has learnt of f: its scale, its kinks, its noise, and the sizes of its variables.
 
-Whoever needs a tolerance, a size or a random step asks here. The probes that find these things
-out are in `nsbfgs.descent`, and report to the `note_` methods.
+Whoever needs a tolerance, a size or a random step asks here. The checks that find these things
+out are in `nsbfgs.checks`, and report to the `note_` methods.
 """
 
 import math
@@ -48,6 +48,8 @@ class Landscape:
         self.kinked = False
         #: Whether that was one of many slight ones, as in a long sum and unlike in a maximum.
         self.is_sum = False
+        #: Whether the user's gradient has been set against secants. Once is enough.
+        self.gradient_is_tested = False
         #: The size of each variable while it is near zero. None stands for 1, or a narrower box.
         self._least_sizes: Vector | None = None
         #: Those sizes, if they differ so much that the methods must step in them.

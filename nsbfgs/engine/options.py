@@ -31,6 +31,9 @@ class RunOptions:
         The most iterations.
     maxtime : float, optional
         The most seconds. The clock is read after each call of the objective.
+    tol : float, optional
+        Among kinks, the accuracy that is wanted in f, as a fraction of its scale. By default 1e-7.
+        It is also the `ftol` and the `gtol` of a smooth f, unless those are given.
     ftarget : float, optional
         Stop, with success, once f is this low.
     eps, finite_diff_rel_step : float or array_like, optional
@@ -59,6 +62,7 @@ class RunOptions:
     maxiter: int | None = option(None, limit(0))
     maxfun: int | None = option(50_000, limit(1))
     maxtime: float | None = option(None, optional(number(0)))
+    tol: float | None = option(None, optional(number(0)))
     ftarget: float | None = option(None, optional(number()))
     eps: float | Vector | None = option(None, optional(step_sizes))
     finite_diff_rel_step: float | Vector | None = option(None, optional(step_sizes))

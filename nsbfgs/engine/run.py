@@ -15,9 +15,10 @@ from nsbfgs.base import validation
 from nsbfgs.base.point import Point, Steps, Vector, norm, relay
 from nsbfgs.base.result import Reason, Result, new_result
 from nsbfgs.engine.differences import Differences
-from nsbfgs.engine.method import Method
+from nsbfgs.engine.method import Method, to_the_end
 from nsbfgs.engine.observers import Display, History, callback_observer
 from nsbfgs.engine.options import RunOptions
+from nsbfgs.engine.remarks import recent_fall, remarks
 from nsbfgs.engine.search import Search, Stop
 from nsbfgs.engine.verdict import verdict
 
@@ -53,6 +54,7 @@ class Run:
     #: What the result shows for an f that was never finite, and the type in which it shows f.
     _first_f = math.nan
     _float: Callable[[float], float] = float
+    _steps: Steps[None] | None = None
     _history: History | None = None
     _display: Display | None = None
     #: For a checkpoint: what copies the state, and the check of the objective while that lasts.
@@ -67,6 +69,7 @@ class Run:
         jac: bool | str | None = True,
         callback: Any = None,
     ) -> None:
+        self._options = options
         self._method, self._search, self._shape = method, search, search.x0.shape
         self._x, self._wants_gradient = search.x0, False
         self._ftarget = -inf if options.ftarget is None else options.ftarget
@@ -85,13 +88,14 @@ class Run:
         self._search.observers.extend(filter(None, observers))
 
     def _start(self) -> None:
-        self._steps = self._process.steps(self._at_rest)
+        steps = to_the_end(self._process, self._at_rest)
         if self._differences is not None:
-            self._steps = relay(self._steps, self._differences.answer)
+            steps = relay(steps, self._differences.answer)
+        self._steps = steps
         # The methods test for overflow where it matters, so they run without NumPy's warnings.
         quiet: Any = contextvars.copy_context()
         quiet.run(np.seterr, all="ignore")
-        self._resume: Callable[[Point | None], Any] = partial(quiet.run, self._steps.send)
+        self._resume: Callable[[Point | None], Any] = partial(quiet.run, steps.send)
         self._send(None)
 
     @property
@@ -177,7 +181,7 @@ class Run:
         has_cut = method.forms_cut and search.exact_gradient
         names = "+".join(dict.fromkeys(stage.method for stage in stages))
         result = new_result(
-            message=message,
+            message=message + recent_fall(search) * (reason.status == 1),
             success=reason.status == 0,
             status=reason.status,
             reason=reason,
@@ -200,6 +204,7 @@ class Run:
         search.finish(result)
         if method.translate is not None:
             method.translate(result, search)
+        result.message = " ".join([result.message, *remarks(self._options, search, result)])
         return result
 
     def _read(self, f: Any, g: Any) -> Point:
@@ -265,7 +270,8 @@ class Run:
             self._finish(Reason.UNFINISHED)
 
     def _finish(self, stop: Reason | None) -> None:
-        self._steps.close()
+        if self._steps is not None:
+            self._steps.close()
         vars(self).pop("_process", None)  # the result needs the memory that its descents hold
         self._stop, self._done, self._asked = stop, True, False
         if self._display is not None:

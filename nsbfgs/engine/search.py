@@ -19,7 +19,8 @@ from nsbfgs.engine.cuts import Cuts, Plane
 from nsbfgs.engine.findings import Findings
 from nsbfgs.engine.landscape import Landscape
 from nsbfgs.engine.options import RunOptions
-from nsbfgs.engine.past import Past, WarmStart
+from nsbfgs.engine.progress import Progress
+from nsbfgs.engine.stopping import LEAST_STEPS, StoppingRule
 from nsbfgs.engine.verdict import Evidence
 
 #: A descent that betters another by less than this fraction of f has found the same point.
@@ -36,6 +37,14 @@ class Stop(Exception):
 class Model(Protocol):
     def inverse(self) -> Any:
         """The inverse Hessian, as a result holds it."""
+
+
+@stored
+class WarmStart(NamedTuple):
+    """Where the first descent begins, and with what."""
+
+    x: Vector
+    matrix: InverseHessian | None = None
 
 
 @stored
@@ -64,27 +73,47 @@ class Search:
         x0: Vector,
         box: Box,
         exact_gradient: bool,
+        rule: StoppingRule,
         landscape: Landscape | None = None,
     ) -> None:
         self.x0, self.box, self.exact_gradient = x0, box, exact_gradient
+        self.rule = rule
         #: The change of variables that the user gave, or that momentum has learnt.
         self.metric: Metric | None = getattr(options, "precondition", None)
         self.recovers = getattr(options, "recovery", True) and not box.all_fixed
         self.budget = Budget(options, 1 if exact_gradient else box.size + 1)
         self.landscape = landscape or Landscape(x0, box, options.seed)
-        self.findings = Findings(self.landscape)
+        self.findings = Findings(self.landscape, rule)
+        self.progress = Progress()
         self.cuts = Cuts(box, x0, self.landscape, getattr(options, "gaptol", None))
         self.best = Point(x0, math.inf)
+        #: The latest call at which f was not finite, or stood for "undefined".
+        self.last_undefined = 0
         #: A bundle jams x among many kinks, where momentum would stick. It begins here instead.
         self.before_bundle: Point | None = None
         self.warm_start: WarmStart | None = None
+        #: What `Descent.learnt` gave in an earlier run, until a descent takes it over.
+        self.learnt: dict[str, Any] = {}
         #: The model of the descent that found the best point, and the f that it reached.
         self.model: Model | None = None
         self._model_f = math.inf
-        self._stages: list[Stage] = []
+        self.ended_stages: list[Stage] = []
         #: The stage under way. It holds the counts and the best f at its beginning.
         self._stage: Stage | None = None
         self.observers: list[Callable[[Point], None]] = []
+
+    @property
+    def ftol(self) -> float:
+        return self.rule.kink_ftol if self.landscape.kinked else self.rule.ftol
+
+    @property
+    def gtol(self) -> float | None:
+        return self.rule.kink_gtol if self.landscape.kinked else self.rule.gtol
+
+    def is_clear(self, decrease: float) -> bool:
+        """Whether it is more than a run this long would gain while it is stuck."""
+        relative = self.rule.kink_ftol * max(self.budget.gradients, LEAST_STEPS)
+        return decrease > self.landscape.tolerance(self.best.f, relative)
 
     def record(self, point: Point, gradients: int) -> None:
         """Count a call of the objective."""
@@ -96,6 +125,8 @@ class Search:
             self.cuts.confront(point, self.best)
         if -math.inf < point.f < self.best.f:
             self.best = point
+        elif not point.f < math.inf:
+            self.last_undefined = budget.nfev
 
     def record_differences(self, point: Point, g: Vector, g_norm: float) -> None:
         """Count a gradient formed at this point. It also serves a probe that was lower still."""
@@ -117,6 +148,8 @@ class Search:
     def _count_iteration(self, point: Point) -> None:
         budget = self.budget
         budget.nit += 1
+        if budget.nfev >= self.progress.next_mark and self.is_feasible:
+            self.progress.mark(budget.nfev, self.best.f)
         for observe in self.observers:
             observe(point)
         if self.cuts.gaptol is not None:
@@ -131,6 +164,9 @@ class Search:
             f += self.landscape.tolerance(f, _SAME_MINIMUM) + _SAME_MINIMUM * abs(f)
         if f < self._model_f:
             self.model, self._model_f = model, point.f
+
+    def offer_matrix(self, hess_inv: InverseHessian) -> None:
+        self.offer_model(self.best, _Loaded(hess_inv))
 
     def make_room_for_model(self) -> None:
         """At a vast n the run cannot afford two, so the next descent's will be the result's."""
@@ -182,66 +218,25 @@ class Search:
 
     def begin_stage(self, method: str) -> None:
         """The calls from here to the next stage are put down to this method."""
-        budget, self._stages = self.budget, [*self.stages()]
-        nit, nfev = (budget.nit, budget.nfev) if self._stages else (0, 0)
+        budget, self.ended_stages = self.budget, [*self.stages()]
+        nit, nfev = (budget.nit, budget.nfev) if self.ended_stages else (0, 0)
         self._stage = Stage(method, nit, nfev, self.best.f, 0.0, first_call=nfev)
 
     def stages(self) -> tuple[Stage, ...]:
         """Each stage so far, with what it spent and gained."""
         begun, budget, f = self._stage, self.budget, self.best.f
         if begun is None:
-            return tuple(self._stages)
+            return tuple(self.ended_stages)
         gain = min(begun.fun, max(self.landscape.origin.f, f)) - f
         counts = budget.nit - begun.nit, budget.nfev - begun.nfev
-        return (*self._stages, Stage(begun.method, *counts, f, gain, begun.first_call))
+        return (*self.ended_stages, Stage(begun.method, *counts, f, gain, begun.first_call))
 
-    def continue_from(self, past: Past) -> None:
-        landscape = self.landscape
-        self.warm_start, self._stages = past.start, [*past.stages]
-        self.catch_up_with(past)
-        if past.origin is not None:
-            self.begin_at(past.origin)
-        if past.hess_inv is not None:
-            self.offer_model(self.best, _Loaded(past.hess_inv))
-        if past.certificate is not None:
-            self.findings.certify(self.best, past.certificate)
-        if past.kinked:
-            landscape.note_kink()
-        if past.noise:
-            landscape.note_noise(past.noise, self.best.f)
-        if past.scaling is not None:
-            landscape.note_scaling(past.scaling)
-        self.cuts.plane, self.cuts.may_be_convex = past.plane, past.may_be_convex
-
-    def catch_up_with(self, past: Past) -> None:
-        """Take over the counts, and the best point if it is lower."""
-        budget = self.budget
-        budget.nit, budget.nfev, budget.njev = past.nit, past.nfev, past.njev
-        budget.started -= past.seconds
-        if past.best is not None:
-            self._take_over(past.best)
-
-    def _take_over(self, best: Point) -> None:
+    def take_over(self, best: Point) -> None:
+        """The best point of an earlier run, if it is lower."""
         self.best = best if best.f < self.best.f else self.best
 
-    def as_past(self, history: list[tuple[int, int, float, float]]) -> Past:
-        landscape, budget = self.landscape, self.budget
-        hess_inv = self.model.inverse() if self.model else None
-        return Past(
-            WarmStart(self.best.x, hess_inv),
-            origin=landscape.origin if landscape.origin.f > -math.inf else self.best,
-            kinked=landscape.kinked,
-            noise=landscape.noise,
-            scaling=landscape.scaling,
-            best=self.best,
-            hess_inv=hess_inv,
-            certificate=self.findings.certificate_at(self.best),
-            plane=self.cuts.plane,
-            may_be_convex=self.cuts.may_be_convex,
-            nit=budget.nit,
-            nfev=budget.nfev,
-            njev=budget.njev,
-            seconds=budget.seconds,
-            stages=self.stages(),
-            history=history,
-        )
+    def take_up(self, learnt: dict[str, Any]) -> None:
+        self.learnt = learnt
+
+    def learnt_so_far(self) -> dict[str, Any]:
+        return self.learnt

@@ -7,21 +7,27 @@ from typing import NamedTuple
 from nsbfgs.base.point import Point
 from nsbfgs.base.state import stored
 
-#: A gain is set against ftol for each step of a run, and for at least this many.
+#: The default `ftol` and `tol`.
+FTOL, TOL = 1e-11, 1e-7
+#: A decrease for each step is summed over the steps of a run, and over at least this many.
 LEAST_STEPS = 100
 
 
 @stored
 @dataclass(frozen=True)
 class StoppingRule:
-    """The user's tolerances, and what a method adds to them."""
+    """The user's tolerances. Those on f are fractions of its scale."""
 
-    ftol: float
+    #: The decrease in a step that ends a smooth descent, and the mean one that ends any other.
+    ftol: float = FTOL
+    kink_ftol: float = FTOL
+    #: The accuracy wanted among kinks. With 0, every descent runs to its own end.
+    tol: float = TOL
+    #: The largest norm of a certificate, before and after f has shown a kink.
     gtol: float | None = None
+    kink_gtol: float | None = None
     radius: float | None = None
     ngrad: int | None = None
-    #: The steps over which the decrease of f is judged among kinks, where it is uneven.
-    window: int = 30
     #: Whether a single small decrease ends a smooth descent.
     one_step: bool = False
     #: A decrease, as a fraction of max(|f|, 1), and a slope, that the user does not care about.
@@ -30,28 +36,10 @@ class StoppingRule:
 
 
 @stored
-class StallWindow:
-    """The stretch of steps over which the decrease of f is judged."""
-
-    def __init__(self, length: int, f: float) -> None:
-        self.length, self._last_step, self._first_f = length, length, f
-
-    def steps_left(self, steps: int) -> int:
-        return self._last_step - steps
-
-    def close(self, steps: int, f: float) -> float:
-        """The decrease over the window. The next one begins here."""
-        decrease, self._last_step, self._first_f = self._first_f - f, steps + self.length, f
-        return decrease
-
-
-@stored
 class Ending(Enum):
-    """Why a descent hands control back to the schedule."""
+    """Why a descent has ended."""
 
-    #: It can go on, but this is a good moment to judge it.
-    PAUSED = auto()
-    #: The hull test passed.
+    #: The stationarity test passed.
     STATIONARY = auto()
     #: The planes of calls near x leave no room for a decrease.
     ENCLOSED = auto()
@@ -59,14 +47,12 @@ class Ending(Enum):
     CONVERGED = auto()
     #: f ceased to decrease, over steps that met no kink.
     SETTLED = auto()
-    #: A cycle of momentum, with steps long enough to move, gained nothing.
-    ANNEALED = auto()
+    #: Less than `tol` seems left to gain.
+    ACCURATE = auto()
     #: The stopping test of the method's paper passed. It often does so short of the minimum.
     PUBLISHED_TEST = auto()
     #: f ceased to decrease among kinks, or no step was found. That says nothing of the point.
     STUCK = auto()
-    #: f does not suit the method, or not for its cost, so it leaves the work to its rivals.
-    WITHDRAWN = auto()
     #: Noise was found in f, which spoils the differences that the matrix was built from.
     OUTDATED = auto()
 
@@ -75,8 +61,6 @@ class Ending(Enum):
 class Outcome(NamedTuple):
     end: Point
     ending: Ending
-    steps: int
-    rule: StoppingRule
     #: Whether the last steps met no kink.
     smooth: bool
     #: Whether f changed in a way that no convex function with these gradients could.

@@ -13,23 +13,21 @@ class Evidence(NamedTuple):
     certificate: Certificate | None = None
     #: A mean of the gradients nearby is too small to matter, but cannot serve as a certificate.
     stationary: bool = False
-    #: A test for smooth functions passed, and a probe found no kink there.
+    #: A test for smooth functions passed, and a check found no kink there.
     smooth_minimum: bool = False
     #: An independent descent came back to within this of f, which is close enough.
     returned_within: float | None = None
-    #: It came from afar, and to the very same f, so that no more need be tried.
-    repeated: bool = False
-    #: A cycle of momentum, with steps long enough to move, gained nothing.
-    cycle_settled: bool = False
+    #: The methods have had their turns, and about this much seems left to gain.
+    left_to_gain: float | None = None
     #: The stopping test of the method's paper passed, and the user wants no other.
     published_test: bool = False
     #: The minimum of f plus a penalty, a lower bound, agrees with f at a feasible point.
     penalty_agrees: bool = False
     #: The gradient of the Lagrangian vanishes at a feasible point.
     kkt_point: bool = False
-    #: Every probe that could overturn the above has run.
+    #: Every check that could overturn the above has run.
     checked: bool = False
-    #: What a probe found that rules out a minimum.
+    #: What a check found that rules out a minimum.
     fault: Reason | None = None
     #: The worst constraint, if it does not hold within what is allowed in the user's units.
     violation: str | None = None
@@ -46,6 +44,12 @@ class Evidence(NamedTuple):
         is_smooth = self.smooth_minimum or self.kkt_point
         return self.certificate is not None or self.stationary or is_smooth
 
+    @property
+    def shows_minimum(self) -> bool:
+        """The one test of whether the evidence is enough, to stop and to succeed."""
+        is_sound = self.fault is None and self.violation is None
+        return is_sound and _sign_of_a_minimum(self) is not None
+
 
 class Verdict(NamedTuple):
     reason: Reason
@@ -54,16 +58,15 @@ class Verdict(NamedTuple):
 
 def verdict(evidence: Evidence, stop: Reason | None = None) -> Verdict:
     """`stop` is what cut the run short, such as a limit, or None if it came to its own end."""
-    seen = _sign_of_a_minimum(evidence)
-    is_minimum = seen is not None and evidence.fault is None and evidence.violation is None
+    is_minimum = evidence.shows_minimum
     was_complete_before_limit = is_minimum and evidence.checked and stop and stop.status == 1
     if not is_minimum or (stop is not None and not was_complete_before_limit):
         return _failure(evidence, stop)
     if evidence.certificate is not None:
         return Verdict(Reason.CERTIFIED, Reason.CERTIFIED.message)
     noise = f" f is only as good as its noise, which is about {evidence.noise:.0e}."
-    message = f"Converged, though not certified: {seen}.{noise if evidence.noise else ''}"
-    return Verdict(Reason.STALLED, message)
+    message = f"Converged, though not certified: {_sign_of_a_minimum(evidence)}."
+    return Verdict(Reason.STALLED, message + noise * bool(evidence.noise))
 
 
 def _failure(evidence: Evidence, stop: Reason | None) -> Verdict:
@@ -82,13 +85,13 @@ def _sign_of_a_minimum(evidence: Evidence) -> str | None:
     if evidence.certificate is not None or evidence.stationary:
         return "a mean of the gradients near x is too small to change f"
     if evidence.smooth_minimum:
-        return "f is smooth at x, and its slope promises no further decrease"
+        return "no kink was found at x, and the slope there promises no further decrease"
     if evidence.kkt_point:
         return "the constraints hold, and their slopes balance the gradient of f"
     if evidence.returned_within is not None:
         return f"a second descent came back to the same f, to within {evidence.returned_within:.0e}"
-    if evidence.cycle_settled:
-        return "a cycle of momentum moved all around x and settled at the same f"
+    if evidence.left_to_gain is not None:
+        return f"f has levelled off, with about {evidence.left_to_gain:.0e} left to gain"
     if evidence.penalty_agrees:
         return "the constraints hold, and f agrees with the minimum of f plus a penalty"
     return "the method's published stopping test passed" if evidence.published_test else None

@@ -10,8 +10,8 @@ from nsbfgs._native import VERSION
 from nsbfgs.base import validation
 from nsbfgs.base.box import Box
 from nsbfgs.base.result import Reason, Result
+from nsbfgs.checkpoints.file import CheckpointError
 from nsbfgs.constraints.forms import is_empty
-from nsbfgs.engine.checkpoint import CheckpointError
 from nsbfgs.engine.objective import drive, mapper
 from nsbfgs.experiments import _peers
 from nsbfgs.experiments._blame import described, place_of

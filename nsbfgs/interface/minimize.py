@@ -49,7 +49,8 @@ def minimize(
         SciPy's `LinearConstraint`, `NonlinearConstraint` or dictionaries. They may have kinks, and
         need no derivatives. Up to 500 variables, the linear ones hold at every call.
     tol : float, optional
-        Sets the options `ftol` and `gtol`, unless `options` does.
+        Among kinks, the accuracy wanted in f, as a fraction of its scale: by default 1e-7. On a
+        smooth f and for "L-BFGS-B" it sets the options `ftol` and `gtol`, as in SciPy.
     callback : callable, optional
         Called after each iteration as ``callback(xk)``, or as ``callback(intermediate_result)`` if
         its argument has that name. That result has the iterate, `x` and `fun`, which may be worse

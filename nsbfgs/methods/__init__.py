@@ -1,4 +1,4 @@
-"""One file for each method, and the table of their names. `nsbfgs` exports the classes."""
+"""A package for each family of methods, and the table of their names."""
 
 from collections.abc import Callable, Mapping
 from typing import Any

@@ -8,7 +8,7 @@ from nsbfgs.checks.certificate import shortest_in_hull
 from nsbfgs.descent.descent import Descent, Start
 from nsbfgs.descent.line_search import Step, Wolfe, weak_wolfe
 from nsbfgs.engine.search import Search
-from nsbfgs.engine.stopping import Ending, StoppingRule
+from nsbfgs.engine.stopping import Ending
 from nsbfgs.methods.solver import LineSearchSolver
 
 #: The first sampling radius, as a fraction of the size of x: wide, so kinks are seen early.
@@ -52,19 +52,17 @@ class GradientSampling(LineSearchSolver):
     _takes_precondition = False
 
     def _descent(self, search: Search, start: Start) -> Descent:
-        return SamplingDescent(search, start, self._rule(search.box.size), self._wolfe)
+        return SamplingDescent(search, start, self._wolfe)
 
 
 class SamplingDescent(Descent):
     """At each radius, step along the shortest vector in the hull until that no longer pays.
 
-    If `polishes`, the radii are the three around the hull test's, as in HANSO.
+    If `polishes`, the radii are the three around the stationarity test's, as in HANSO.
     """
 
-    def __init__(
-        self, search: Search, start: Start, rule: StoppingRule, wolfe: Wolfe, polishes: bool = False
-    ) -> None:
-        super().__init__(search, start, rule)
+    def __init__(self, search: Search, start: Start, wolfe: Wolfe, polishes: bool = False) -> None:
+        super().__init__(search, start)
         self.wolfe, final = wolfe, self.stationarity.radius(start.point)
         size = float(search.landscape.sizes(start.point.x).max())
         self._radius = _RADIUS_FACTOR * final if polishes else max(_FIRST_RADIUS * size, final)
@@ -73,16 +71,16 @@ class SamplingDescent(Descent):
         self._length, self._since = self._radius, start.point.x
 
     def advance(self) -> Steps[Ending | None]:
-        search, point, hull = self.search, self.point, self.stationarity
-        bundle = yield from _sample(search, point, self._radius, self.rule.ngrad)
-        if self._radius <= hull.radius(point):
-            passed, shortest = hull.test(point, bundle)
+        search, point, test = self.search, self.point, self.stationarity
+        bundle = yield from _sample(search, point, self._radius, search.rule.ngrad)
+        if self._radius <= test.radius(point):
+            passed, shortest = test.apply(point, bundle)
             if passed:
                 return Ending.STATIONARY
         else:
             shortest = shortest_in_hull([each.g for each in bundle], point.x, search.box)[1]
         slope, step = norm(shortest), None
-        if hull.gtol(point) < slope < math.inf:
+        if test.gtol(point) < slope < math.inf:
             # The search asks for the decrease that the shortest vector promises.
             start, direction = Point(point.x, point.f, shortest), shortest * (-self._length / slope)
             step = yield from weak_wolfe(search, start, direction, self.wolfe)

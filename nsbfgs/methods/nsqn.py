@@ -12,14 +12,14 @@ from nsbfgs.base.box import Box
 from nsbfgs.base.point import EPSILON, Matrix, Point, Steps, ValueOnly, Vector, norm
 from nsbfgs.base.result import Reason
 from nsbfgs.base.validation import flag, number, option
+from nsbfgs.checks.end import take_at_its_word
 from nsbfgs.checks.runaway import stop_if_unbounded
 from nsbfgs.descent.descent import Descent, Start
 from nsbfgs.engine.search import Search
-from nsbfgs.engine.stopping import Ending, StoppingRule
+from nsbfgs.engine.stopping import TOL, Ending, StoppingRule
 from nsbfgs.matrices.dense import check_dense
 from nsbfgs.methods.solver import Solver
-from nsbfgs.schedule import descents, probes
-from nsbfgs.schedule.schedule import Again, Row
+from nsbfgs.phases.phases import Plan
 
 # The paper's constants, from its sections 2 and 4.
 #: The factors of forward tracking and of backtracking, and the Armijo parameter.
@@ -51,8 +51,6 @@ _ROUNDINGS = 4
 _TINY_ALPHA, _FAST_HALVINGS = 1e-12, 8
 #: f is smooth if its slope changes across the frame by less than this fraction of the first.
 _SMOOTH_JUMP = 1e-2
-#: NSQN has no ftol. A restart is judged with the usual one.
-_FTOL = 1e-11
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -100,21 +98,23 @@ class NSQN(Solver):
     def _check_problem(self, box: Box) -> None:
         check_dense(box.size, self.name)
 
-    def _rule(self, n: int) -> StoppingRule:
-        return StoppingRule(_FTOL)
+    def _rule(self) -> StoppingRule:
+        """Its `gtol` is the paper's, and no certificate's."""
+        return StoppingRule(tol=0.0 if not self.recovery else TOL if self.tol is None else self.tol)
 
     def _descent(self, search: Search, start: Start) -> Descent:
         return _FrameDescent(search, start, self)
 
-    def _table(self, n: int) -> list[Row]:
-        first = descents.descent("descent", self._descent, again=Again.NEVER)
-        restarts = descents.restarts(self._descent, request=ValueOnly)
-        return [descents.start(ValueOnly), probes.AT_ITS_WORD, first, *restarts]
+    def _plan(self) -> Plan:
+        plan = super()._plan()
+        return plan._replace(
+            check_start=None, check_first_kink=None, check_end=take_at_its_word, request=ValueOnly
+        )
 
 
 class _FrameDescent(Descent):
     def __init__(self, search: Search, start: Start, options: NSQN) -> None:
-        super().__init__(search, start, options._rule(search.box.size))
+        super().__init__(search, start)
         width = min(1.0, float((search.box.upper - search.box.lower).max())) or 1.0
         self.h, self.h_min = options.frame * width, options.min_frame * width
         self.gtol, self.random_search = options.gtol, options.random_search

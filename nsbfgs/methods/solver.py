@@ -16,6 +16,7 @@ from nsbfgs.base.operators import InverseHessian, check_shape, first_inverse
 from nsbfgs.base.preconditioner import preconditioner
 from nsbfgs.base.result import Result
 from nsbfgs.base.validation import count, flag, number, option, optional
+from nsbfgs.checkpoints.run import CheckpointedRun
 from nsbfgs.constraints.forms import blocks_of
 from nsbfgs.constraints.preparation import Approach
 from nsbfgs.constraints.search import ConstrainedSearch
@@ -24,14 +25,12 @@ from nsbfgs.descent.line_search import Wolfe
 from nsbfgs.engine.method import Method
 from nsbfgs.engine.objective import drive
 from nsbfgs.engine.options import RunOptions
-from nsbfgs.engine.resume import CheckpointedRun
 from nsbfgs.engine.run import Run
 from nsbfgs.engine.search import Search
-from nsbfgs.engine.stopping import StoppingRule
+from nsbfgs.engine.stopping import FTOL, LEAST_STEPS, TOL, StoppingRule
 from nsbfgs.methods.constrained import constrained_method
 from nsbfgs.methods.docstrings import with_inherited_options
-from nsbfgs.schedule import descents, probes
-from nsbfgs.schedule.schedule import Row, Schedule
+from nsbfgs.phases.phases import Phases, Plan, alone
 
 AnySolver = TypeVar("AnySolver", bound="Solver")
 
@@ -85,6 +84,8 @@ class Solver(RunOptions, ABC):
             value = getattr(self, field.name)
             if value is not field.default:
                 object.__setattr__(self, field.name, field.metadata["check"](field.name, value))
+            elif field.name in ("ftol", "gtol") and self.tol is not None:
+                object.__setattr__(self, field.name, validation.number(0)("tol", self.tol))
 
     def minimize(
         self,
@@ -164,17 +165,19 @@ class Solver(RunOptions, ABC):
         self._check_problem(box)
         x0 = box.project(x0)
         kind = Run if self.checkpoint is None else CheckpointedRun
-        method, blocks = self._method(x0.size), blocks_of(constraints, x0.size)
+        method = self._method(x0.size)
+        blocks = blocks_of(constraints, x0.size)
         if blocks:
-            rule, search = self._rule(x0.size), ConstrainedSearch(self, x0, box, jac is True)
-            constrained = constrained_method(method, rule, self, search, blocks, self._approach)
+            search = ConstrainedSearch(self, x0, box, jac is True, self._rule())
+            own = self._plan()
+            constrained = constrained_method(method, own, self, search, blocks, self._approach)
             if constrained is not None:
                 return kind(constrained, self, search, jac, callback)
-        return kind(method, self, Search(self, x0, box, jac is True), jac, callback)
+        return kind(method, self, Search(self, x0, box, jac is True, self._rule()), jac, callback)
 
     def _method(self, n: int) -> Method:
-        table = self._table(n)
-        method = Method(self.name, partial(Schedule, table=table, rule=self._rule(n)), table)
+        plan = self._plan()
+        method = Method(self.name, partial(Phases, plan=plan), (plan, *plan.racers))
         if hasattr(self, "hess_inv0"):
             return method._replace(first_inverse=partial(first_inverse, self.hess_inv0, n))
         return method
@@ -184,42 +187,38 @@ class Solver(RunOptions, ABC):
         changes = dict(options)
         tol, iprint = changes.pop("tol", None), changes.pop("iprint", None)
         if tol is not None:
-            changes = self._tolerances(number(0)("tol", tol)) | changes
+            names = [name for name in ("tol", "ftol", "gtol") if hasattr(self, name)]
+            changes = dict.fromkeys(names, number(0)("tol", tol)) | changes
         if iprint is not None and changes.get("disp") is None:
             changes["disp"] = (
                 iprint if isinstance(iprint, bool) else number()("iprint", iprint) >= 0
             )
         return dataclasses.replace(self, **changes) if changes else self
 
-    def _tolerances(self, tol: float) -> dict[str, Any]:
-        """The options that SciPy's `tol` sets."""
-        return {name: tol for name in ("ftol", "gtol") if hasattr(self, name)}
-
     def _check_problem(self, box: Box) -> None:
         """Refuse, before any evaluation, a problem that these options cannot take."""
 
     @abstractmethod
-    def _rule(self, n: int) -> StoppingRule: ...
+    def _rule(self) -> StoppingRule: ...
 
     @abstractmethod
     def _descent(self, search: Search, start: Start) -> Descent:
         """The method's state at this start."""
 
-    @abstractmethod
-    def _table(self, n: int) -> list[Row]:
-        """What the schedule chooses from. Between rows that are due together, the first wins."""
+    def _plan(self) -> Plan:
+        return alone(self._descent)
 
 
 @dataclass(frozen=True, kw_only=True)
 class CertifyingSolver(Solver):
-    """A method that stops on the hull test, or when f no longer decreases.
+    """A method that stops on a certificate, or when f no longer decreases.
 
     Parameters
     ----------
     ftol : float, default 1e-11
-        A descent has stalled when an iteration lowers f by less than `ftol` times its scale:
-        three times in a row if f is smooth, and on average over 30 or more among kinks. The scale
-        is abs(f), but at most the decrease so far. From 1e-9 up, one step ends a smooth descent.
+        A smooth descent ends when three iterations in a row lower f by less than `ftol` times its
+        scale, or from 1e-9 up when one does. The scale is abs(f), but at most the decrease so far.
+        Among kinks, unless `tol` is given, it asks for an accuracy of 100 `ftol`.
     gtol : float, optional
         The largest norm of a certificate. By default it follows the scales of f and x, up to 1e-5.
     radius : float, optional
@@ -237,7 +236,7 @@ class CertifyingSolver(Solver):
 
     _takes_precondition = True
 
-    ftol: float = option(1e-11, number(0))
+    ftol: float = option(FTOL, number(0))
     gtol: float | None = option(None, optional(number(0)))
     radius: float | None = option(None, optional(number(0)))
     ngrad: int | None = option(None, optional(count(1)))
@@ -256,13 +255,23 @@ class CertifyingSolver(Solver):
     def _check_problem(self, box: Box) -> None:
         check_shape("precondition", self.precondition, box.size)
 
-    def _table(self, n: int) -> list[Row]:
-        first = descents.descent("descent", self._descent)
-        return [descents.start(), *probes.PROBES, first, *descents.restarts(self._descent)]
-
-    def _rule(self, n: int) -> StoppingRule:
-        one_step = self.ftol >= _LOOSE_FTOL
-        return StoppingRule(self.ftol, self.gtol, self.radius, self.ngrad, one_step=one_step)
+    def _rule(self) -> StoppingRule:
+        """With recovery, a loose tolerance says when to stop among kinks, and changes no step."""
+        ftol, gtol = self.ftol, self.gtol
+        rule = StoppingRule(
+            ftol, ftol, 0.0, gtol, gtol, self.radius, self.ngrad, ftol >= _LOOSE_FTOL
+        )
+        if not self.recovery:
+            return rule
+        tol = self.tol
+        if tol is None:
+            tol = max(LEAST_STEPS * ftol, TOL if ftol >= FTOL else 0)
+        return dataclasses.replace(
+            rule,
+            kink_ftol=min(ftol, type(self).ftol, tol / LEAST_STEPS),
+            tol=tol,
+            kink_gtol=None if gtol == self.tol else gtol,
+        )
 
 
 @dataclass(frozen=True, kw_only=True)

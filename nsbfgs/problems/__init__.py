@@ -71,9 +71,9 @@ def get(
     """
     taken = _parameters(name)
     given = {
-        "n": validation.optional(checks.count(2))("n", n),
-        "p": validation.optional(checks.number(0, strict=True))("p", p),
-        "seed": validation.optional(checks.count(0))("seed", seed),
+        "n": validation.optional(validation.count(2))("n", n),
+        "p": validation.optional(validation.number(0, strict=True))("p", p),
+        "seed": validation.optional(validation.count(0))("seed", seed),
     }
     if p is not None and "p" not in taken:
         raise ValueError(f"{name} has no parameter p")

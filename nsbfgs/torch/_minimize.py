@@ -10,8 +10,8 @@ import torch
 from nsbfgs.base.point import Vector
 from nsbfgs.base.result import Result
 from nsbfgs.base.validation import brief
+from nsbfgs.checkpoints.file import CheckpointError, saved_start
 from nsbfgs.constraints.forms import Block, blocks_of
-from nsbfgs.engine.checkpoint import CheckpointError, saved_start
 from nsbfgs.engine.observers import takes_result
 from nsbfgs.interface.minimize import minimize as minimize_over_x
 from nsbfgs.torch._constraints import as_functions_of_x

@@ -25,8 +25,8 @@ _CLOSE_ROUNDS, _WIDER = 2, 10.0
 
 @stored
 class Confirmation:
-    def __init__(self, search: Search, hull: StationarityTest) -> None:
-        self._search, self._stationarity, self.rounds = search, hull, 0
+    def __init__(self, search: Search, stationarity: StationarityTest) -> None:
+        self._search, self._stationarity, self.rounds = search, stationarity, 0
 
     def passes(self, planes: Planes, proposal: Proposal) -> bool:
         """Whether every plane in use comes from near the centre. If so, that is noted."""
@@ -34,7 +34,7 @@ class Confirmation:
             return False
         centre, points = planes.centre, planes.in_use()
         self._search.findings.note(centre.f, stationary=self._search.exact_gradient)
-        self._stationarity.test(centre, [centre, *points])
+        self._stationarity.apply(centre, [centre, *points])
         return True
 
     def planes_nearby(self, planes: Planes, proposal: Proposal) -> Steps[Planes]:

@@ -9,15 +9,15 @@ from itertools import islice
 
 import numpy as np
 
+from nsbfgs.base.metric import Metric
 from nsbfgs.base.point import Point, Steps, dot, norm
 from nsbfgs.checks.noise import measure_noise
 from nsbfgs.checks.runaway import stop_if_unbounded
-from nsbfgs.descent.descent import Descent, Start, first_diagonal, first_multiple
+from nsbfgs.descent.descent import WINDOW, Descent, Start, first_diagonal, first_multiple
 from nsbfgs.engine.search import Search
-from nsbfgs.engine.stopping import LEAST_STEPS, Ending, StoppingRule
+from nsbfgs.engine.stopping import LEAST_STEPS, TOL, Ending
 from nsbfgs.methods.bundle.confirmation import Confirmation
 from nsbfgs.methods.bundle.planes import Planes, Proposal, capacity
-from nsbfgs.methods.bundle.prospects import Prospects
 from nsbfgs.methods.bundle.proximity import Proximity
 
 #: The fraction of the predicted decrease that makes a step serious.
@@ -38,37 +38,44 @@ _LEARNT = 1.5
 _FIRST_SOLVE = 200_000_000
 #: Until the end is near, the mean plane is offered as a cut once in this many steps.
 _STEPS_PER_CUT = 10
+#: It is still finding the pieces while this fraction of its steps have given a plane in use.
+_IN_USE = 1 / 3
+#: The gap lies between the predicted decrease and what the mean plane leaves open. It is seldom
+#: above ten times this fraction of their geometric mean.
+_GAP_FRACTION = 0.3
+#: That rests on convexity, which fewer steps have hardly tested. They need the confirmation.
+_CONVINCING_STEPS = 100
 
 
 class BundleDescent(Descent):
     is_smooth = False
 
-    def __init__(
-        self, search: Search, start: Start, rule: StoppingRule, has_rivals: bool = False
-    ) -> None:
-        super().__init__(search, start, rule)
+    def __init__(self, search: Search, start: Start) -> None:
+        super().__init__(search, start)
         most = 0 if start.is_restart else math.isqrt(_FIRST_SOLVE // search.box.size)
         earlier = islice(reversed(search.cuts.calls), most)
         known = [each for each in earlier if each.is_finite and each.has_gradient]
         self.planes = Planes(search, start.point, list(dict.fromkeys([start.point, *known])))
         search.before_bundle = search.before_bundle or start.point
         search.cuts.keep_calls(capacity(search.box.size))
-        self.proximity = Proximity(_first_t(search, start))
+        self.proximity = Proximity(_first_t(search, start, self.planes.metric))
         self.confirmation = Confirmation(search, self.stationarity)
-        self._prospects = Prospects() if has_rivals else None
+        self._estimate = math.inf
+        self._is_confirming = False
         #: The least that a mean plane has left open, now and when the window began.
         self._open = self._was_open = math.inf
         self._seeks_proof, self._was_exact = search.cuts.can_prove, False
 
     def advance(self) -> Steps[Ending | None]:
         if self.planes.lie_above_f().size:
-            if self._prospects is not None:
-                self.search.cuts.refute()
-                return Ending.WITHDRAWN
             yield from self._allow_for_concavity()
         proposal, shows_minimum = self._propose()
+        self._is_confirming = shows_minimum
         if not shows_minimum:
             self._take(proposal, (yield proposal.x))
+        elif self._spares_confirmation():
+            self.search.findings.note(self.point.f, left_to_gain=self._left_open(proposal))
+            return Ending.ACCURATE
         elif self.confirmation.passes(self.planes, proposal):
             return Ending.ENCLOSED
         else:
@@ -77,15 +84,33 @@ class BundleDescent(Descent):
         self.search.accept(self.point)
         if self.point.x is proposal.x and self.starts_at_minimum():
             return Ending.STATIONARY
-        ending = self._judge_window() if self.window.steps_left(self.steps) <= 0 else None
-        # No rival could do better where only a confirmation is left, or one is repeated.
-        is_ending = self.confirmation.rounds or self.search.findings.noted(self.point.f).stationary
-        if ending is None and self._prospects is not None and not is_ending:
-            return self._prospects.after_step(self.planes, proposal)
-        return ending
+        return self._judge_window() if self.steps >= self.window_end else None
+
+    @property
+    def is_learning(self) -> bool:
+        return self._is_confirming or self.planes.count_in_use > _IN_USE * self.steps
+
+    @property
+    def may_jam(self) -> bool:
+        return not self.search.cuts.may_be_convex
+
+    @property
+    def operations(self) -> int:
+        return self.planes.operations
+
+    @property
+    def left_to_gain(self) -> float | None:
+        if self.may_jam:
+            return None
+        return math.inf if self._is_confirming or self.steps < _CONVINCING_STEPS else self._estimate
 
     def starts_at_minimum(self) -> Ending | None:
         return None if self._seeks_proof else super().starts_at_minimum()
+
+    def _spares_confirmation(self) -> bool:
+        """It costs a call for each plane in use, and so many planes have tested convexity well."""
+        search, is_large = self.search, self.planes.count_in_use > _CONVINCING_STEPS
+        return is_large and search.rule.tol >= TOL and search.exact_gradient and not self.may_jam
 
     def _allow_for_concavity(self) -> Steps[None]:
         yield from measure_noise(self.search)
@@ -102,9 +127,9 @@ class BundleDescent(Descent):
         the mean plane is level.
         """
         search, landscape, f = self.search, self.search.landscape, self.point.f
-        relative = 0.0 if self._was_exact else self.rule.ftol * max(self.steps, LEAST_STEPS)
         self._seeks_proof &= search.cuts.can_prove
-        worthwhile = landscape.tolerance(f, relative)
+        negligible = landscape.tolerance(f, search.rule.kink_ftol * max(self.steps, LEAST_STEPS))
+        worthwhile = landscape.tolerance(f) if self._was_exact else negligible
         if self._seeks_proof:
             worthwhile = search.cuts.allowed_gap(f) / 4
         for _ in range(_MOST_RAISES):
@@ -114,6 +139,8 @@ class BundleDescent(Descent):
                 self._offer_mean(proposal)
             left_open = self._left_open(proposal)
             self._open = min(self._open, left_open)
+            mean = math.sqrt(max(proposal.predicted, negligible)) * math.sqrt(max(left_open, 0.0))
+            self._estimate = math.inf if is_worthwhile and self._was_exact else _GAP_FRACTION * mean
             if is_worthwhile:
                 break
             is_level = left_open <= worthwhile + landscape.tolerance(f, _LEFT_OPEN)
@@ -141,7 +168,10 @@ class BundleDescent(Descent):
             return
         ratio = (f - trial.f) / proposal.predicted
         self._was_exact = abs(ratio - 1) < _EXACT
+        if self._was_exact:
+            self._estimate = math.inf  # the very vertex is near, and with it a certificate
         if trial.f == math.inf or self._has_jumped(trial):
+            self.search.last_undefined = self.search.budget.nfev
             proximity.shorten(proposal, 1 / 4)
             return
         error, gained = planes.add(trial), self.search.landscape.origin.f - f
@@ -166,8 +196,9 @@ class BundleDescent(Descent):
     def _judge_window(self) -> Ending | None:
         """Over a run of null steps f stands still, and only the planes make progress."""
         has_closed_in, self._was_open = self._open < self._was_open / 2, self._open
-        length = self.rule.window + 2 * self.planes.count_in_use
-        has_learnt, self.window.length = length > _LEARNT * self.window.length, length
+        length = WINDOW + 2 * self.planes.count_in_use
+        has_learnt = length > _LEARNT * self.window
+        self.window = length
         ending = super()._judge_window()
         if ending is None or has_closed_in or has_learnt:
             return None
@@ -175,11 +206,11 @@ class BundleDescent(Descent):
         return None if sought_proof else ending
 
 
-def _first_t(search: Search, start: Start) -> float:
+def _first_t(search: Search, start: Start, metric: Metric | None) -> float:
     """The first step is as long as the way from x0, if there is one."""
     scaling = 1.0 if search.landscape.scaling is None else search.landscape.scaling
     length = start.first_step or norm((start.point.x - search.x0) / scaling)
     start = start._replace(first_step=length)
-    if search.metric is not None:
-        return first_multiple(search, start, search.metric)
+    if metric is not None:
+        return first_multiple(search, start, metric)
     return float(np.max(first_diagonal(search, start) / scaling / scaling))

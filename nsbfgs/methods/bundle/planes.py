@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from nsbfgs.base.point import Point, Vector, dot, norm
 from nsbfgs.base.polytope import Polytope
+from nsbfgs.base.preconditioner import Preconditioner
 from nsbfgs.base.state import stored
 from nsbfgs.engine.cuts import Plane
 from nsbfgs.engine.search import Search
@@ -51,11 +52,14 @@ class Planes:
         n, size, scaling = centre.x.size, capacity(centre.x.size), search.landscape.scaling
         self._search, self.centre = search, centre
         self._sizes = np.ones(n) if scaling is None else scaling
+        # In a metric each bound is a row of the program, which only the user's is worth.
+        is_given = isinstance(search.metric, Preconditioner)
+        self.metric = search.metric if is_given or not search.box.bounded else None
         self._polytope = polytope = search.polytope or Polytope.without_rows(n)
         #: The program holds the rows of the polytope first, and the planes from this place on.
         self._first = polytope.limits.size
         self._program = QuadraticProgram(
-            search.box, search.metric or self._sizes**2, self._first + size, polytope.equations
+            search.box, self.metric or self._sizes**2, self._first + size, polytope.equations
         )
         if self._first:
             self._program.set_rows(0, polytope.normals, polytope.limits, polytope.least, math.inf)

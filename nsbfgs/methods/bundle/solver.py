@@ -6,13 +6,14 @@ import numpy as np
 
 from nsbfgs.base.box import Box
 from nsbfgs.base.memory import require_memory
+from nsbfgs.base.point import Steps
+from nsbfgs.checks.units import check_first_units, check_slope_units
 from nsbfgs.constraints.preparation import Approach
 from nsbfgs.descent.descent import Descent, Start
 from nsbfgs.engine.search import Search
 from nsbfgs.methods.bundle.descent import BundleDescent
 from nsbfgs.methods.solver import ProvingSolver
-from nsbfgs.schedule import probes
-from nsbfgs.schedule.schedule import Row
+from nsbfgs.phases.phases import Plan
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,8 +46,15 @@ class Bundle(ProvingSolver):
             require_memory(rows * (rows + box.size), subject, "use 'auto'")
 
     def _descent(self, search: Search, start: Start) -> Descent:
-        return BundleDescent(search, start, self._rule(search.box.size))
+        return BundleDescent(search, start)
 
-    def _table(self, n: int) -> list[Row]:
-        start, *rest = super()._table(n)
-        return [start, probes.UNITS_OF_PLANES, *rest]
+    def _plan(self) -> Plan:
+        plan = super()._plan()
+        return plan._replace(
+            racers=(plan.racers[0]._replace(proves=True),), check_start=_check_start
+        )
+
+
+def _check_start(search: Search) -> Steps[bool]:
+    """The program squares the slopes, and so loses the variables whose slopes are slight."""
+    return (yield from check_slope_units(search)) or (yield from check_first_units(search))

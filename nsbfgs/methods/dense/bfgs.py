@@ -51,6 +51,8 @@ class BFGS(DenseSolver, LineSearchSolver):
 
 
 class _BFGSDescent(DenseDescent):
+    may_jam = False
+
     def __init__(self, search: Search, start: Start, options: BFGS) -> None:
         super().__init__(search, start, options)
         self.wolfe, self.phi = options._wolfe, options.phi

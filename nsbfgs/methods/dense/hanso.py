@@ -2,18 +2,22 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from nsbfgs.base.box import Box
 from nsbfgs.base.point import Matrix, Steps, Vector
+from nsbfgs.base.state import stored
 from nsbfgs.base.validation import count, finite_rows, option, optional
-from nsbfgs.descent.descent import Descent, Start
+from nsbfgs.checks.moves import Request, best_with_gradient, with_gradient
+from nsbfgs.descent.descent import Descend, Descent, Start
+from nsbfgs.descent.line_search import Wolfe
 from nsbfgs.engine.search import Search
 from nsbfgs.methods.dense.bfgs import BFGS
 from nsbfgs.methods.gradient_sampling import GradientSampling, SamplingDescent
-from nsbfgs.schedule import descents, probes
-from nsbfgs.schedule.schedule import Again, Row, Schedule
+from nsbfgs.phases.phases import Plan, alone
+from nsbfgs.phases.restarts import FAR_RETURN, Restarts
 
 #: The starts by default: enough to find a basin that draws a third of them, 98 times in 100.
 _NSTART = 10
@@ -65,45 +69,52 @@ class HANSO(BFGS):
         if self.starts is not None and (self.nstart or math.inf) <= len(self.starts):
             raise ValueError(f"nstart={self.nstart} is too few for x0 and the rows of starts")
 
-    def _table(self, n: int) -> list[Row]:
-        further = Row("further start", self._further_start, self._has_start_left, Again.ALWAYS)
-        return [
-            descents.start(),
-            *probes.PROBES,
-            descents.descent("descent", self._descent, stage=BFGS.name),
-            further._replace(
-                stage=BFGS.name, is_essential=True, conclusive_within=descents.FAR_RETURN
-            ),
-            descents.descent("sampling", self._sampling, _lacks_proof, stage=GradientSampling.name),
-            *descents.restarts(self._descent, BFGS.name),
-        ]
-
-    def _sampling(self, search: Search, start: Start) -> Descent:
-        return SamplingDescent(search, start, self._rule(search.box.size), self._wolfe, True)
-
-    def _has_start_left(self, schedule: Schedule) -> bool:
-        search, budget = schedule.search, schedule.search.budget
-        total = self.nstart or (_NSTART if self.starts is None else 1 + len(self.starts))
-        costliest = max((stage.nfev for stage in search.stages()), default=0)
-        is_affordable = _BUDGET_MARGIN * costliest < budget.maxfun - budget.nfev
-        return (
-            1 + schedule.runs("further start") < total
-            and is_affordable
-            and not search.box.all_fixed
-        )
-
-    def _further_start(self, schedule: Schedule) -> Steps[Descent | None]:
-        search, index = schedule.search, schedule.runs("further start") - 1
-        search.findings.note(search.best.f, checked=not schedule.is_open)
-        is_given = self.starts is not None and index < len(self.starts)
-        x = self.starts[index] if self.starts is not None and is_given else _random_start(search)
-        point = yield search.box.project(x)
-        start = Start(point, is_restart=True, is_first=True)
-        return self._descent(search, start) if point.f < math.inf else None
+    def _plan(self) -> Plan:
+        given = [] if self.starts is None else list(self.starts)
+        further = (self.nstart or (1 + len(given) if given else _NSTART)) - 1
+        starts = [*given, *[None] * (further - len(given))]
+        restarts = partial(_FurtherStarts, starts=starts, wolfe=self._wolfe)
+        return alone(self._descent, BFGS.name)._replace(restarts=restarts)
 
 
-def _lacks_proof(schedule: Schedule) -> bool:
-    return schedule.outcome is not None and schedule.search.evidence().certificate is None
+@stored
+class _FurtherStarts(Restarts):
+    """Before the usual restarts come the other starts, and then gradient sampling."""
+
+    def __init__(
+        self, search: Search, stage: str | None, starts: list[Vector | None], wolfe: Wolfe
+    ) -> None:
+        super().__init__(search, stage)
+        #: Those that are left. None stands for a random one.
+        self._starts = [] if search.box.all_fixed else list(starts)
+        self._wolfe = wolfe
+        self._sampled_at = math.inf
+
+    def begin(self, descend: Descend, request: Request = with_gradient) -> Steps[Descent | None]:
+        search = self.search
+        while self._starts and _affords_start(search):
+            search.findings.note(search.best.f, checked=search.evidence().shows_minimum)
+            self._note_beginning(BFGS.name, within=FAR_RETURN)
+            x = self._starts.pop(0)
+            point = yield search.box.project(_random_start(search) if x is None else x)
+            if point.f < math.inf:
+                return descend(search, Start(point, is_restart=True, is_first=True))
+        is_unsampled = self._sampled_at == math.inf or search.recovers
+        if (
+            search.evidence().certificate is None
+            and is_unsampled
+            and search.is_clear(self._sampled_at - search.best.f)
+        ):
+            self._sampled_at = search.best.f
+            search.begin_stage(GradientSampling.name)
+            start = Start((yield from best_with_gradient(search)))
+            return SamplingDescent(search, start, self._wolfe, polishes=True)
+        return (yield from super().begin(descend, request))
+
+
+def _affords_start(search: Search) -> bool:
+    costliest = max((stage.nfev for stage in search.stages()), default=0)
+    return _BUDGET_MARGIN * costliest < search.budget.maxfun - search.budget.nfev
 
 
 def _random_start(search: Search) -> Vector:

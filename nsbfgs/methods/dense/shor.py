@@ -1,15 +1,15 @@
 """Shor's R-algorithm: steepest descent in a space that each change of gradient dilates."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from nsbfgs.base.point import Point, Steps, Vector, dot, norm
 from nsbfgs.base.validation import number, one_of, option
 from nsbfgs.checks.runaway import stop_if_unbounded
 from nsbfgs.descent.descent import Descent, Start
 from nsbfgs.engine.search import Search
-from nsbfgs.engine.stopping import Ending, StoppingRule
-from nsbfgs.methods.dense.secants import Secants
+from nsbfgs.engine.stopping import Ending
+from nsbfgs.matrices.secants import Secants
 from nsbfgs.methods.dense.solver import DenseDescent, DenseSolver
 from nsbfgs.methods.solver import LineSearchSolver
 
@@ -20,8 +20,6 @@ _SHRINK = 0.9
 _GROW, _TRIALS_PER_GROWTH = 1.1, 3
 #: After this many trials, or where f is not finite, its scale is wrong, and changes by this factor.
 _MANY_TRIALS, _RESCALE = 12, 4
-#: The lowest f then seldom improves, so a stall takes this many more steps a variable.
-_WINDOW_PER_VARIABLE = 3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,14 +59,10 @@ class ShorR(DenseSolver, LineSearchSolver):
     def _descent(self, search: Search, start: Start) -> Descent:
         return (_WolfeDescent if self.step == "wolfe" else _AdaptiveDescent)(search, start, self)
 
-    def _rule(self, n: int) -> StoppingRule:
-        rule = super()._rule(n)
-        if self.step == "wolfe":
-            return rule
-        return replace(rule, window=rule.window + _WINDOW_PER_VARIABLE * n)
-
 
 class _ShorDescent(DenseDescent):
+    may_jam = False
+
     def __init__(self, search: Search, start: Start, options: ShorR) -> None:
         super().__init__(search, start, options)
         self.wolfe, self.dilation = options._wolfe, options.dilation
@@ -97,6 +91,8 @@ class _WolfeDescent(_ShorDescent):
 
 
 class _AdaptiveDescent(_ShorDescent):
+    window_per_variable = 4  # its lowest f seldom improves
+
     def advance(self) -> Steps[Ending | None]:
         start, lowest = self.latest, self.point
         direction = self.matrix.direction(start.x, start.g, self.hg)

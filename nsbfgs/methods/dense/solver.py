@@ -1,7 +1,7 @@
 """What the methods with a full inverse Hessian share."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,10 +10,9 @@ from nsbfgs.base.box import Box
 from nsbfgs.base.operators import as_dense, check_shape, initial_inverse
 from nsbfgs.base.point import Matrix, Steps, Vector
 from nsbfgs.base.validation import option, optional
-from nsbfgs.descent.descent import Descent, Start, first_diagonal, first_multiple
+from nsbfgs.descent.descent import WINDOW, Descent, Start, first_diagonal, first_multiple
 from nsbfgs.descent.line_search import Step, Wolfe, weak_wolfe
 from nsbfgs.engine.search import Search
-from nsbfgs.engine.stopping import StoppingRule
 from nsbfgs.matrices.dense import DenseMatrix, check_dense
 from nsbfgs.methods.solver import CertifyingSolver
 
@@ -40,10 +39,6 @@ class DenseSolver(CertifyingSolver):
         check_dense(box.size, self.name)
         check_shape("hess_inv0", self.hess_inv0, box.size)
 
-    def _rule(self, n: int) -> StoppingRule:
-        rule = super()._rule(n)
-        return replace(rule, window=rule.window + n)  # H learns one direction a step
-
 
 def _first_matrix(search: Search, start: Start) -> float | Vector | Matrix:
     metric = search.metric
@@ -55,8 +50,11 @@ def _first_matrix(search: Search, start: Start) -> float | Vector | Matrix:
 class DenseDescent(Descent):
     """It begins with the user's matrix, or else with a multiple of the run's metric."""
 
+    #: H learns one direction a step, so a window is this many steps longer for each variable.
+    window_per_variable = 1
+
     def __init__(self, search: Search, start: Start, options: DenseSolver) -> None:
-        super().__init__(search, start, options._rule(search.box.size))
+        super().__init__(search, start, WINDOW + self.window_per_variable * search.box.size)
         given = start.given_matrix(options.hess_inv0)
         initial = _first_matrix(search, start) if given is None else as_dense(given)
         self.matrix = DenseMatrix(search.box, initial)

@@ -72,7 +72,7 @@ class SR1TrustRegion(CertifyingSolver):
 class _TrustRegionDescent(Descent):
     def __init__(self, search: Search, start: Start, options: SR1TrustRegion) -> None:
         n = search.box.size
-        super().__init__(search, start, options._rule(n))
+        super().__init__(search, start)
         self.hessian = np.zeros((n, n)) if options.hess0 is None else options.hess0
         self.rho = options.rho or 1 / float(np.mean(first_diagonal(search, start)))
 

@@ -11,10 +11,9 @@ from nsbfgs.checks.runaway import RUNAWAY
 from nsbfgs.checks.units import curvatures_differ
 from nsbfgs.descent.descent import SMOOTH, Descent, Start
 from nsbfgs.descent.line_search import Step, Wolfe, weak_wolfe
-from nsbfgs.descent.pauses import SHORTEST_STRETCH, Pauses
 from nsbfgs.descent.strong_wolfe import Obstacle, StrongWolfe
 from nsbfgs.engine.search import Search
-from nsbfgs.engine.stopping import Ending, Outcome, StoppingRule
+from nsbfgs.engine.stopping import Ending, Outcome
 from nsbfgs.matrices.limited import LimitedMatrix, PairSizes
 from nsbfgs.methods.limited.preconditioned import PreconditionedMatrix
 
@@ -45,8 +44,6 @@ _CLEAR_DECREASE = 20
 #: The unit steps that are taken as one iteration, between which the state cannot be saved: few,
 #: or as many as hold this many numbers, up to a limit.
 _FEWEST_UNIT_STEPS, _UNIT_NUMBERS, _MOST_UNIT_STEPS = 10, 200_000, 60
-#: Among kinks it needs this many calls to learn its diagonal.
-_LEARNING_CALLS = 120
 
 #: Halvings that a healthy line search needs on average. More mean that the steps are too long.
 _USUAL_HALVINGS = 1.0
@@ -66,10 +63,8 @@ class LimitedMemoryDescent(Descent):
     #: Whether its smooth steps are those of L-BFGS-B 3.0 in every detail.
     is_original = False
 
-    def __init__(
-        self, search: Search, start: Start, rule: StoppingRule, wolfe: Wolfe, matrix: AnyLimited
-    ) -> None:
-        super().__init__(search, start, rule)
+    def __init__(self, search: Search, start: Start, wolfe: Wolfe, matrix: AnyLimited) -> None:
+        super().__init__(search, start)
         self.wolfe, self.watch = wolfe, KinkWatch()
         self.matrix = self.model = matrix
         self._next_review = self.long_run if search.recovers else math.inf
@@ -77,8 +72,6 @@ class LimitedMemoryDescent(Descent):
         self._overlap = 1.0
         #: Among kinks, how far theta leans from 1 to |y| / |s|. None before that.
         self._caution: float | None = None
-        self._calls, self._pauses = 0, Pauses(start.point.f)
-        self._first_call = search.budget.nfev
         #: The end of the next unit step, if the last one has found it.
         self._ahead: Vector | None = None
 
@@ -96,17 +89,8 @@ class LimitedMemoryDescent(Descent):
     def is_smooth(self) -> bool:
         return self.kinkiness < SMOOTH or not self.search.landscape.kinked
 
-    @property
-    def is_young(self) -> bool:
-        return self._calls < _LEARNING_CALLS
-
-    @property
-    def is_converging(self) -> bool:
-        return not self.is_young and self._pauses.gains_dwindle
-
     def outcome(self, ending: Ending) -> Outcome:
-        if ending is not Ending.PAUSED:
-            self.matrix.release()
+        self.matrix.release()
         return super().outcome(ending)
 
     def _review_long_run(self) -> Steps[None]:
@@ -140,6 +124,7 @@ class LimitedMemoryDescent(Descent):
         assert isinstance(matrix, LimitedMatrix)
         visible, clear = self._telling_decreases()
         most = min(max(_UNIT_NUMBERS // x.size, _FEWEST_UNIT_STEPS), _MOST_UNIT_STEPS)
+        is_loose = self._is_loose
         outgrown = -2 * abs(self.point.f)  # below this f, those decreases are too small
         for _ in range(int(min(most, self._next_count - self.steps))):
             last, trial = self.point, (yield x)
@@ -154,6 +139,8 @@ class LimitedMemoryDescent(Descent):
                 self.steps += 1
                 search.accept(trial, matrix)
                 is_suspect = self.watch.suspects(taken[0])
+                if is_loose and (ending := self._test_step(last.f, taken[1], None, decrease)):
+                    is_suspect = self._may_be_jammed(ending)
             else:
                 ratio, length, gs, sy, ahead = taken
                 step = Step.of(last, trial, 1.0, length, gs, sy, search)
@@ -161,7 +148,7 @@ class LimitedMemoryDescent(Descent):
                 ending, is_suspect = self._test(step, ratio, clear)
             if is_suspect:
                 ending = yield from self._bisect(last, ending)
-            if ahead is None or ending is not None:
+            if ahead is None or ending is not None or search.landscape.kinked:
                 return ending
             x = ahead
             if trial.f < outgrown:
@@ -171,12 +158,21 @@ class LimitedMemoryDescent(Descent):
 
     def _telling_decreases(self) -> tuple[float, float]:
         """The decrease that is no accident of rounding, and one that can end nothing."""
-        landscape, rule, f = self.search.landscape, self.rule, self.point.f
+        landscape, f = self.search.landscape, self.point.f
         visible = _CLEAR_DECREASE * landscape.tolerance(f)
-        if rule.gtol or rule.radius or self.is_original:
+        if self.is_original:
             return visible, math.inf
-        relative = max(_CLEAR_DECREASE * rule.ftol, 2 * HARMLESS_CHANGE)
-        return visible, visible + relative * (landscape.scale_of(f) + abs(f))
+        return visible, visible + 2 * HARMLESS_CHANGE * (landscape.scale_of(f) + abs(f))
+
+    @property
+    def _is_loose(self) -> bool:
+        """Whether the user's tolerances may end it after a clear decrease too."""
+        rule = self.search.rule
+        return bool(rule.gtol or rule.radius or rule.ftol > HARMLESS_CHANGE / 10)
+
+    def _may_be_jammed(self, ending: Ending) -> bool:
+        has_died = self.search.landscape.gradient_has_died(self.point)
+        return not (ending is Ending.STATIONARY or has_died)
 
     def _search_towards(self, first: Point) -> Steps[Step | Obstacle]:
         way = first.x - self.point.x
@@ -213,12 +209,11 @@ class LimitedMemoryDescent(Descent):
 
     def _test(self, step: Step, ratio: float | None, clear: float) -> tuple[Ending | None, bool]:
         """Whether a smooth step ends the descent, and whether it may have met a kink."""
-        if (step.decrease or 0) > clear:
+        if (step.decrease or 0) > clear and not self._is_loose:
             self._small_decreases = 0
             self._count_step(step.point, step.kink)
         elif ending := self.ending_at(step.point, step.length, step.kink, step.decrease):
-            has_died = self.search.landscape.gradient_has_died
-            return ending, not (ending is Ending.STATIONARY or has_died(self.point))
+            return ending, self._may_be_jammed(ending)
         is_rough = self.steps >= self.long_run and self.kinkiness > _ROUGH
         is_rough |= (step.kink or 0) > _SHARP
         return None, ratio is not None and self.watch.suspects(ratio, is_rough)
@@ -228,7 +223,7 @@ class LimitedMemoryDescent(Descent):
         landscape = self.search.landscape
         noise = landscape.noise
         if (yield from self._meets_kink(last, is_jammed=ending is not None)):
-            return Ending.PAUSED
+            return None
         has_found_noise = landscape.noise > _MORE_NOISE * noise
         return Ending.OUTDATED if has_found_noise and not self.search.exact_gradient else ending
 
@@ -246,11 +241,11 @@ class LimitedMemoryDescent(Descent):
         self.matrix.move_to(point.x, point.g)
         if search.exact_gradient and obstacle is Obstacle.KINK:
             landscape.note_kink()
-            return Ending.PAUSED
+            return None
         if search.exact_gradient and obstacle is Obstacle.ROUNDING:
             return Ending.CONVERGED
         known = landscape.noise_at(point.f)
-        yield from measure_noise(search)
+        yield from measure_noise(search, is_smooth=True)
         if landscape.noise_at(point.f) > _MORE_NOISE * known:
             return None if search.exact_gradient else Ending.OUTDATED
         if not search.exact_gradient and landscape.gradient_has_died(point):
@@ -264,10 +259,9 @@ class LimitedMemoryDescent(Descent):
         return None
 
     def _step_among_kinks(self) -> Steps[Ending | None]:
-        search, matrix, point, call = self.search, self.matrix, self.point, self.search.budget.nfev
+        search, matrix, point = self.search, self.matrix, self.point
         if self._caution is None:
-            self._caution, self._calls = 1.0, call - self._first_call
-            self._pauses.mark(self._calls * (self._calls >= SHORTEST_STRETCH), point.f)
+            self._caution = 1.0
             self._ahead = None
             matrix.learn_diagonal()
             matrix.move_to(point.x, point.g)
@@ -279,12 +273,7 @@ class LimitedMemoryDescent(Descent):
         sizes = matrix.advance(point, step.point, step.curvature)
         if sizes is not None:
             matrix.theta = self._theta_among_kinks(sizes, step.t, self._caution)
-        ending = self.ending_at(step.point, step.length, step.kink)
-        self._calls += search.budget.nfev - call
-        if ending is not None or not self._pauses.is_due(self._calls):
-            return ending
-        self._pauses.mark(self._calls, step.point.f)
-        return Ending.PAUSED
+        return self.ending_at(step.point, step.length, step.kink)
 
     def _theta_among_kinks(self, sizes: PairSizes, t: float, caution: float) -> float:
         """The multiple of the diagonal on which the pairs are laid.

@@ -75,7 +75,7 @@ class LBFGSBNS(LineSearchSolver):
 
     def _descent(self, search: Search, start: Start) -> Descent:
         matrix = self._matrix(search, start, first_diagonal(search, start))
-        return LimitedMemoryDescent(search, start, self._rule(search.box.size), self._wolfe, matrix)
+        return LimitedMemoryDescent(search, start, self._wolfe, matrix)
 
     def _matrix(self, search: Search, start: Start, h: float | Vector) -> AnyLimited:
         n, point = search.box.size, start.point
@@ -128,7 +128,7 @@ class _Thesis(LBFGSBNS):
 
 class _ThesisDescent(Descent):
     def __init__(self, search: Search, start: Start, options: _Thesis) -> None:
-        super().__init__(search, start, options._rule(search.box.size))
+        super().__init__(search, start)
         self.matrix = self.model = options._matrix(search, start, 1.0)
         self.wolfe = options._wolfe
         self._is_unscaled = start.given_matrix(options.hess_inv0) is None

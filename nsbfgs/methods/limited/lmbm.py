@@ -75,7 +75,7 @@ class LMBM(CertifyingSolver):
     Parameters
     ----------
     ftol : float, default 1e-10
-        A descent has stalled when its mean relative decrease in a step is below this.
+        A descent ends when its mean relative decrease in a step is below this.
     maxcor : int, optional
         The pairs (s, u) that are kept. By default 7, and 15 near the end.
     maxls : int, default 60
@@ -124,7 +124,7 @@ class _BundleDescent(Descent):
     """Algorithm 1."""
 
     def __init__(self, search: Search, start: Start, options: LMBM) -> None:
-        super().__init__(search, start, options._rule(search.box.size))
+        super().__init__(search, start)
         self.gamma, self.wtol, self.maxls = options.gamma, options.wtol, options.maxls
         given = as_limited(start.matrix, search.box.size) if start.matrix else None
         h = given.initial if given else first_diagonal(search, start)

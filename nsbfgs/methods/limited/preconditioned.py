@@ -11,7 +11,7 @@ from nsbfgs.base.point import Point, Vector, dot, norm
 from nsbfgs.base.state import stored
 from nsbfgs.matrices.limited import LimitedMatrix, PairSizes
 from nsbfgs.matrices.projection import Projection
-from nsbfgs.methods.dense.secants import Secants
+from nsbfgs.matrices.secants import Secants
 
 #: Once projected, a quasi-Newton step must keep this fraction of the gradient step's slope.
 _LEAST_SLOPE = 0.01

@@ -18,11 +18,10 @@ from nsbfgs.descent.line_search import Step
 from nsbfgs.descent.strong_wolfe import Obstacle, StrongWolfe
 from nsbfgs.engine.method import Method
 from nsbfgs.engine.search import Search
-from nsbfgs.engine.stopping import Ending, StoppingRule
+from nsbfgs.engine.stopping import FTOL, Ending, StoppingRule
 from nsbfgs.methods.limited.descent import LimitedMemoryDescent
 from nsbfgs.methods.limited.lbfgsbns import LBFGSBNS, original_first_step
-from nsbfgs.schedule import probes
-from nsbfgs.schedule.schedule import Row, Schedule
+from nsbfgs.phases.phases import Plan
 
 _SCIPY_FTOL, _SCIPY_GTOL = 1e7 * EPSILON, 1e-5
 #: These defaults shrink with an f that is smaller than this, and with a whole decrease that is
@@ -57,12 +56,16 @@ class SciPyLBFGSB(LBFGSBNS):
     def _method(self, n: int) -> Method:
         return super()._method(n)._replace(key="l-bfgs-b", translate=self._translate)
 
-    def _rule(self, n: int) -> StoppingRule:
+    def _rule(self) -> StoppingRule:
+        ftol = FTOL if self.ftol is None else self.ftol
         return StoppingRule(
-            LBFGSBNS.ftol if self.ftol is None else self.ftol,
-            self.gtol,
-            self.radius,
-            self.ngrad,
+            ftol=ftol,
+            kink_ftol=ftol,
+            tol=0.0,
+            gtol=self.gtol,
+            kink_gtol=self.gtol,
+            radius=self.radius,
+            ngrad=self.ngrad,
             absolute_ftol=_SCIPY_FTOL if self.ftol is None else self.ftol,
             absolute_gtol=_SCIPY_GTOL if self.gtol is None else self.gtol,
         )
@@ -70,21 +73,12 @@ class SciPyLBFGSB(LBFGSBNS):
     def _descent(self, search: Search, start: Start) -> Descent:
         return _SciPyDescent(search, start, self)
 
-    def _table(self, n: int) -> list[Row]:
-        """The first step is SciPy's in any units, and a gtol that is given is absolute."""
-
-        def doubts_units(schedule: Schedule) -> bool:
-            search = schedule.search
-            is_smooth = not search.landscape.kinked and search.evidence().is_local_proof
-            return probes.LAST_UNITS.applies(schedule) and not (is_smooth and self.gtol is not None)
-
-        table = (row for row in super()._table(n) if row is not probes.FIRST_UNITS)
-        return [
-            row._replace(applies=doubts_units) if row is probes.LAST_UNITS else row for row in table
-        ]
+    def _plan(self) -> Plan:
+        """The first step is SciPy's in any units."""
+        return super()._plan()._replace(check_start=None)
 
     def _translate(self, result: Result, search: Search) -> None:
-        box, best, gtol = search.box, search.best, self._rule(search.box.size).absolute_gtol
+        box, best, gtol = search.box, search.best, search.rule.absolute_gtol
         has_converged = result.reason in (Reason.CERTIFIED, Reason.STALLED)
         if has_converged and box.all_fixed:
             result.message = _ALL_FIXED
@@ -108,12 +102,12 @@ class _SciPyDescent(LimitedMemoryDescent):
         landscape = search.landscape
         is_scipys = start.is_first and landscape.origin is start.point and not landscape.kinked
         matrix = options._matrix(search, start, 1.0 if is_scipys else first_diagonal(search, start))
-        super().__init__(search, start, options._rule(search.box.size), options._wolfe, matrix)
+        super().__init__(search, start, options._wolfe, matrix)
         self._has_first_step = is_scipys and start.given_matrix(options.hess_inv0) is None
         self._is_ftol_given = options.ftol is not None
 
     def starts_at_minimum(self) -> Ending | None:
-        gtol = None if self.is_restart else self.rule.gtol
+        gtol = None if self.is_restart else self.search.rule.gtol
         meets_gtol = gtol is not None and _largest_slope(self.point, self.search.box) <= gtol
         return super().starts_at_minimum() or (Ending.CONVERGED if meets_gtol else None)
 
@@ -128,7 +122,7 @@ class _SciPyDescent(LimitedMemoryDescent):
         return StrongWolfe(self.search, point, direction, slope, self.wolfe, longest).run(t, first)
 
     def _has_converged(self, last_f: float, decrease: float | None) -> bool:
-        rule, landscape, point = self.rule, self.search.landscape, self.point
+        rule, landscape, point = self.search.rule, self.search.landscape, self.point
         so_far, size = landscape.origin.f - point.f, max(abs(last_f), abs(point.f))
         unit = min(1.0, max(size, so_far) / _SMALL_F)
         gtol = rule.absolute_gtol * (unit if rule.gtol is None else 1)

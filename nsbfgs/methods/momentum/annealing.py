@@ -36,6 +36,11 @@ _MOST_CORRECTION = 300
 #: The fraction of a budget that is left for steps, after the means; and how far a cycle is
 #: stretched to use it up.
 _AFFORDABLE, _STRETCH = 0.93, 1.4
+#: After a cycle, f is above its minimum by about the largest of these multiples: of the gain, of
+#: the oscillation, and of gain^2 / oscillation, which is large if the steps were too short.
+_LEFT_OF_GAIN = 0.3
+_LEFT_OF_OSCILLATION = 3e-3
+_LEFT_OF_SHORTFALL = 2
 
 
 @stored
@@ -49,6 +54,8 @@ class Annealing:
     cycle_steps: float = 0.0
     last_gain: float = math.inf
     last_oscillation: float = 0.0
+    #: What the last cycle has left to gain.
+    left: float = math.inf
     #: It is raised for a run whose steps prove too long.
     damping: float = _DAMPING
     #: In a corner of the box, or where f is flat, no step gives any oscillation.
@@ -78,12 +85,19 @@ class Annealing:
     def after_cycle(
         self, length: int, gain: float, oscillation: float, tolerance: float, rounding: float
     ) -> Ending | None:
-        """Plan the next. One whose steps were too long to gain says nothing, and gives None."""
+        """Estimate what it has left, and plan the next."""
         # A gain that has grown with the step size may be a slow drift along stiff kinks. One that
         # has grown as the step size shrank shows that the oscillation is what holds f up.
         gained_more = gain > 2 * self.last_gain + tolerance / 10
         has_shrunk = self.last_oscillation > 2 * oscillation
         self.last_gain, self.last_oscillation = gain, oscillation
+        self.left = math.inf
+        if oscillation > _TELLING_LOW * tolerance:
+            self.left = max(
+                _LEFT_OF_GAIN * gain,
+                _LEFT_OF_OSCILLATION * oscillation,
+                _LEFT_OF_SHORTFALL * gain * (gain / oscillation),
+            )
         is_drifting = gained_more and not has_shrunk
         if gained_more and has_shrunk:
             self.damping = _EXTRA_DAMPING * _DAMPING
@@ -104,7 +118,5 @@ class Annealing:
         cannot_move, self.was_inert = self.was_inert and is_inert, is_inert
         gained_nothing = gain <= tolerance and not is_drifting and length >= _FIRST_CYCLE
         if gained_nothing and _TELLING_LOW * tolerance <= oscillation <= _TELLING_HIGH * tolerance:
-            return Ending.ANNEALED
-        if cannot_move:
-            return Ending.STUCK
-        return None if gain <= tolerance < oscillation / _TELLING_HIGH else Ending.PAUSED
+            return Ending.ACCURATE
+        return Ending.STUCK if cannot_move else None

@@ -6,20 +6,24 @@ minimum of a smoothed f. Windows make up a *round*, after which the step size is
 
 import math
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from nsbfgs.base.point import EPSILON, Point, Steps, Vector, norm
+from nsbfgs.base.preconditioner import Preconditioner
 from nsbfgs.base.state import stored
+from nsbfgs.checks.gradient import check_given_gradient
 from nsbfgs.checks.moves import off_the_kinks
 from nsbfgs.checks.runaway import stop_if_unbounded
 from nsbfgs.descent.descent import Descent, Start
 from nsbfgs.engine.cuts import Plane
 from nsbfgs.engine.search import Search
-from nsbfgs.engine.stopping import Ending, StoppingRule
+from nsbfgs.engine.stopping import Ending
 from nsbfgs.methods.momentum.annealing import Annealing
 from nsbfgs.methods.momentum.first_step import first_step
 from nsbfgs.methods.momentum.learner import Learner
+from nsbfgs.methods.momentum.learnt_metric import LearntMetric
 from nsbfgs.methods.momentum.shaped_velocity import ShapedVelocity
 from nsbfgs.methods.momentum.velocity import StepRule, Velocity
 
@@ -72,22 +76,29 @@ def _known_sizes(search: Search) -> Vector | float:
 
 
 class MomentumDescent(Descent):
-    is_smooth = tests_iterates = False
+    is_smooth = may_jam = False
+    follows_best = True
 
-    def __init__(self, search: Search, start: Start, rule: StoppingRule) -> None:
+    def __init__(self, search: Search, start: Start) -> None:
         before_bundle, search.before_bundle = search.before_bundle, None
         start = start if before_bundle is None else Start(before_bundle)
-        super().__init__(search, start, rule)
+        super().__init__(search, start)
         self.stationarity.points.clear()  # it tests no iterate
-        learnt = start.learnt or {}
+        # A user's preconditioner may not be the one with which an earlier run found its step.
+        learnt = {} if isinstance(search.metric, Preconditioner) else search.learnt
+        search.learnt = {}
+        if "period" in learnt:
+            search.metric = LearntMetric.from_parts(start.point.x.size, learnt)
+        #: Unless it follows a line search, nothing has yet set the gradient against f.
+        self._doubts_gradient = start.is_first and search.exact_gradient and search.recovers
         sizes = learnt.get("sizes", _known_sizes(search))
         self.vectors: Velocity | ShapedVelocity = (
             Velocity(start.point, sizes, learnt.get("windows", 0))
             if search.metric is None
             else ShapedVelocity(search.box, search.metric, start.point)
         )
-        self.learner = Learner(search)
         self.annealing = Annealing(learnt.get("step", 0.0), learnt.get("cycle_steps", 0.0))
+        self.learner = Learner(search, has_learnt=self.annealing.cycle_steps > 0)
         self.steps, self.latest = learnt.get("steps", 0), start.point
         #: Whether it has left the best point, and has yet to better it or to end its opening.
         self._is_apart = before_bundle is not None
@@ -134,8 +145,31 @@ class MomentumDescent(Descent):
             return None
         ending = self._end_round(round_)
         self._is_apart &= self.point.f > search.best.f
+        if self._doubts_gradient and not search.cuts.may_be_convex:
+            self._doubts_gradient = False
+            yield from check_given_gradient(search)
+        if ending is Ending.ACCURATE:
+            search.findings.note(self.point.f, left_to_gain=self.annealing.left)
+        return ending
+
+    @property
+    def can_pause(self) -> bool:
+        """Between rounds, unless those so far were spent on a new start or a new metric."""
         is_too_early = self._is_apart or self.learner.is_on_trial
-        return None if ending is Ending.PAUSED and is_too_early else ending
+        return self._round is None and (self.annealing.left < math.inf or not is_too_early)
+
+    @property
+    def left_to_gain(self) -> float | None:
+        return self.annealing.left
+
+    def learnt(self) -> dict[str, Any]:
+        metric, annealing = self.learner.metric, self.annealing
+        if metric is not self.search.metric:  # it is on trial, or the user's
+            return {}
+        learnt = {"step": annealing.step, "cycle_steps": annealing.cycle_steps, "steps": self.steps}
+        if isinstance(self.vectors, Velocity):
+            return learnt | {"sizes": self.vectors.sizes, "windows": self.vectors.windows}
+        return learnt | metric.parts() if metric is not None else {}
 
     def _begin(self) -> Steps[None]:
         """From a start on many kinks every step fails, and steps that short would stay there."""
@@ -214,8 +248,8 @@ class MomentumDescent(Descent):
             plane = Plane(round_.constant / total, self.vectors.slope / total, calls, weights)
             search.offer_cut(plane)
         # ftol a step, over the later half of the steps.
-        tolerance = landscape.tolerance(f, max(self.rule.ftol * self.steps / 2, EPSILON))
-        ending: Ending | None = Ending.PAUSED
+        tolerance = landscape.tolerance(f, max(search.rule.kink_ftol * self.steps / 2, EPSILON))
+        ending: Ending | None = None
         if self.annealing.cycle_steps:
             oscillation, rounding = (
                 float(np.median(np.abs(oscillations))),
@@ -234,7 +268,7 @@ class MomentumDescent(Descent):
         if isinstance(vectors, Velocity) and self.learner.adopts(vectors.sizes, f, gain, tolerance):
             self._before_metric, self.annealing = (vectors, self.annealing), Annealing(step)
             self._take_up_metric()
-            return Ending.PAUSED
+            return None
         return ending
 
     def _revise_metric(
@@ -251,9 +285,9 @@ class MomentumDescent(Descent):
             annealing.after_learning(gain, oscillation)
         if self.search.metric is not None:
             self._before_metric = None
-        if learner.was_mistaken or ending in (Ending.ANNEALED, Ending.STUCK):
+        if learner.was_mistaken or ending in (Ending.ACCURATE, Ending.STUCK):
             self.annealing = Annealing(annealing.step / learner.take_back(self.point.f))
-            self.annealing.cycle_steps, ending = annealing.cycle_steps, Ending.PAUSED
+            self.annealing.cycle_steps, ending = annealing.cycle_steps, None
         self._take_up_metric()
         return ending
 

@@ -49,11 +49,11 @@ _PATIENCE = 3
 class Learner:
     """It hands a metric on to the other stages, as `search.metric`, once it has paid or settled."""
 
-    def __init__(self, search: Search) -> None:
+    def __init__(self, search: Search, has_learnt: bool = False) -> None:
         self._search = search
         self.metric = search.metric if isinstance(search.metric, LearntMetric) else None
         #: Whether the rounds are there to learn; and whether it is too early to judge the metric.
-        self.is_learning = self.is_on_trial = self.metric is not None
+        self.is_learning = self.is_on_trial = self.metric is not None and not has_learnt
         self.was_mistaken = self._is_cycle = False
         #: The idle rounds in a row, and the f by which a metric has paid for itself.
         self._idle_rounds, self._goal = 0, math.inf

@@ -5,6 +5,8 @@ operator, and so suit variables that lie along a line.
 """
 
 import math
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +20,7 @@ _PADDING = 1.2
 LARGEST_FULL, _MOST_RANK = 2000, 60
 #: The most numbers that L or a sample of jumps may hold at large n, and the least rows of either.
 _MOST_NUMBERS, _LEAST_ROWS = 4_000_000, 12
+_PARTS = "period", "diagonal", "left", "right", "full"
 
 
 def affordable_rows(length: int, wanted: int) -> int:
@@ -40,6 +43,17 @@ class LearntMetric(Metric):
         self._full: Matrix | None = None
         #: How often it has been fitted, and by what factor that has let the step grow.
         self.fits, self.growth = 0, 1.0
+
+    def parts(self) -> dict[str, Any]:
+        """For the summary of a checkpoint."""
+        parts = {name: getattr(self, f"_{name}") for name in _PARTS}
+        return {name: each for name, each in parts.items() if each is not None}
+
+    @classmethod
+    def from_parts(cls, n: int, parts: Mapping[str, Any]) -> "LearntMetric":
+        metric = cls(n, uses_cosines=parts["period"] > 0)
+        vars(metric).update({f"_{name}": parts[name] for name in _PARTS if name in parts}, fits=1)
+        return metric
 
     @property
     def uses_cosines(self) -> bool:

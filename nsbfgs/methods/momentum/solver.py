@@ -1,14 +1,13 @@
-"""The options of the method `momentum`, and its table."""
+"""The options of the method `momentum`."""
 
 from dataclasses import dataclass
 
-from nsbfgs.checks.gradient import check_given_gradient
+from nsbfgs.checks.units import find_units
 from nsbfgs.descent.descent import Descent, Start
 from nsbfgs.engine.search import Search
 from nsbfgs.methods.momentum.descent import MomentumDescent
 from nsbfgs.methods.solver import ProvingSolver
-from nsbfgs.schedule import probes
-from nsbfgs.schedule.schedule import Again, Row, Schedule
+from nsbfgs.phases.phases import Plan
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,26 +34,8 @@ class Momentum(ProvingSolver):
     name = "momentum"
 
     def _descent(self, search: Search, start: Start) -> Descent:
-        return MomentumDescent(search, start, self._rule(search.box.size))
+        return MomentumDescent(search, start)
 
-    def _table(self, n: int) -> list[Row]:
-        """With no line search, nothing else would show bad units or a wrong gradient."""
-        units = probes.FIRST_UNITS._replace(applies=probes.is_unscaled_start)
-        gradient = Row(
-            "early gradient",
-            lambda run: check_given_gradient(run.search),
-            _doubts_gradient,
-            Again.NEVER,
-        )
-        table = [units if row is probes.FIRST_UNITS else row for row in super()._table(n)]
-        again = probes.LAST_UNITS._replace(name="units again", applies=_has_scaling, due=0)
-        return [*table, gradient, again]
-
-
-def _has_scaling(schedule: Schedule) -> bool:
-    """Sizes that were found far from the minimum may no longer hold."""
-    return schedule.search.landscape.scaling is not None and probes.LAST_UNITS.applies(schedule)
-
-
-def _doubts_gradient(schedule: Schedule) -> bool:
-    return schedule.search.exact_gradient and not schedule.search.cuts.may_be_convex
+    def _plan(self) -> Plan:
+        """With no line search, nothing else would show bad units."""
+        return super()._plan()._replace(check_start=find_units)

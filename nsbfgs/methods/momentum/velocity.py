@@ -46,7 +46,7 @@ class Velocity:
     def __init__(self, start: Point, sizes: Vector | float, windows: int = 0) -> None:
         self._vectors = np.zeros((start.x.size, 5), order="F")
         #: The windows that have adapted the sizes, and the step that `inverse` stands for.
-        self._windows, self.step_size = windows, 0.0
+        self.windows, self.step_size = windows, 0.0
         self.__post_init__()
         self.sizes[:] = sizes
         #: The last window's mean, and how it had moved, in the metric of the steps.
@@ -113,14 +113,14 @@ class Velocity:
     def drift(self, mean: Vector, adapts_sizes: bool = True) -> float | None:
         """The cosine between the last two moves of the windows' mean, if there are two."""
         last = np.zeros(mean.size) if self._last_move is None else self._last_move
-        rate = adapts_sizes * _SIZE_RATE / (1 + self._windows / _SIZE_WINDOWS)
+        rate = adapts_sizes * _SIZE_RATE / (1 + self.windows / _SIZE_WINDOWS)
         self._last_move, cosine = core.momentum_drift(
             self._vectors, mean, self._last_mean, last, self._floor(), rate
         )
         self._last_mean = mean
         if not math.isfinite(cosine):
             return None
-        self._windows += adapts_sizes
+        self.windows += adapts_sizes
         return cosine
 
     def end_opening(self, known: Vector | None) -> None:

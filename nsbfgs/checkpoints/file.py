@@ -11,21 +11,19 @@ import warnings
 import zipfile
 import zlib
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from nsbfgs.base.point import Vector
-from nsbfgs.engine import summary
+from nsbfgs.checkpoints import format_2
+from nsbfgs.checkpoints.snapshot import Snapshot, pack, source_digest, unpack
+from nsbfgs.checkpoints.summary import Summary
 from nsbfgs.engine.method import Method
 from nsbfgs.engine.options import RunOptions
-from nsbfgs.engine.past import Past
 from nsbfgs.engine.search import Search
 
-FORMAT = 2
-#: Raise this with any change to the fields of a stored class, or to the rows of a table. A file
-#: with another layout then resumes from its summary.
-LAYOUT = 6
+FORMAT = 3
 _KIND = "nsbfgs checkpoint"
 #: Of the options that all methods share, these change the steps.
 _STEERING = "seed", "eps", "finite_diff_rel_step"
@@ -39,22 +37,6 @@ _DAMAGE = (
 
 class CheckpointError(ValueError):
     """A file that cannot serve as this run's checkpoint. It is left as it is."""
-
-
-class Call(NamedTuple):
-    """What the objective gave, and a checksum of the x that it was given."""
-
-    checksum: int
-    f: float
-    g: Vector
-
-
-class Snapshot(NamedTuple):
-    """The state between two iterations, from `freeze`, and the calls since."""
-
-    tree: Any
-    arrays: list[Any]
-    calls: list[Call]
 
 
 class Checkpoint:
@@ -73,19 +55,22 @@ class Checkpoint:
         own = sorted(
             (name, repr(each)) for name, each in vars(options).items() if name not in shared
         )
-        steering = LAYOUT, jac or None, *(getattr(options, name) for name in _STEERING)
+        steering = source_digest(), jac or None, *(getattr(options, name) for name in _STEERING)
         #: The method's name, by the format.
-        self._names = {1: method.name, 2: method.key or method.name}
+        self._names = {1: method.name} | dict.fromkeys((2, 3), method.key or method.name)
         self._identity = {
             "n": box.size,
             "problem": digest.hexdigest(),
-            "settings": hashlib.sha256(repr(own).encode()).hexdigest(),
             "layout": hashlib.sha256(repr(steering).encode()).hexdigest(),
+        }
+        self._settings = {
+            "settings": hashlib.sha256(repr(own).encode()).hexdigest(),
+            "tol": options.tol,
         }
         self._signature, self._tolerances = search.signature()
         self._written_at, self._has_warned = time.monotonic(), False
 
-    def read(self) -> tuple[Past, Snapshot | None] | None:
+    def read(self, search: Search) -> tuple[Summary, Snapshot | None] | None:
         """The summary, and the exact state if this run can take it up."""
         if not self.path.exists():
             if not os.access(self.path.parent, os.W_OK) or self.path.is_symlink():
@@ -97,13 +82,14 @@ class Checkpoint:
                 self._check(header)
                 arrays = {name: archive[name] for name in archive.files}
             self._check_constraints(arrays.get("constraints", np.empty(0)))
-            past = summary.decode(header, arrays)
-            if (
-                header["settings"] != self._identity["settings"]
-            ):  # tighter tolerances undo a verdict
-                return dataclasses.replace(past, certificate=None), None
-            is_exact = header.get("layout") == self._identity["layout"]
-            return past, _unpack(arrays) if is_exact else None
+            summary = Summary(header, arrays)
+            if header["format"] == 2:
+                format_2.complete(summary, unpack(arrays), search)
+            if any(header.get(name, each) != each for name, each in self._settings.items()):
+                summary.has_succeeded = False  # tighter tolerances undo a verdict
+                return summary, None
+            is_exact = header.get("layout") == self._identity["layout"] and "state" in arrays
+            return summary, unpack(arrays) if is_exact else None
         except CheckpointError:
             raise
         except _DAMAGE as error:
@@ -112,11 +98,14 @@ class Checkpoint:
     def is_due(self) -> bool:
         return time.monotonic() - self._written_at >= self._seconds
 
-    def write(self, past: Past, snapshot: Snapshot) -> None:
+    def write(self, entries: dict[str, Any], snapshot: Snapshot | None) -> None:
         """A kill at any moment leaves the old file or the new. A failure only warns."""
-        header, arrays = summary.encode(past)
-        header |= {"kind": _KIND, "format": FORMAT, "method": self._names[FORMAT]} | self._identity
+        arrays = dict(entries)
+        header = arrays.pop("header") | self._identity | self._settings
+        header |= {"kind": _KIND, "format": FORMAT, "method": self._names[FORMAT]}
         arrays["x0"] = self._x0
+        if snapshot is not None:
+            arrays |= pack(snapshot)
         if self._signature.size:
             arrays["constraints"] = self._signature
         target = self.path.resolve()
@@ -125,7 +114,7 @@ class Checkpoint:
             with open(partial, "wb") as file:
                 with contextlib.suppress(OSError):  # a private file stays private
                     shutil.copymode(target, partial)
-                np.savez(file, header=json.dumps(header), **arrays, **_pack(snapshot))
+                np.savez(file, header=json.dumps(header, default=np.generic.item), **arrays)
                 file.flush()
                 os.fsync(file.fileno())
             os.replace(partial, target)
@@ -142,6 +131,13 @@ class Checkpoint:
             message = f"checkpoint {self._name} could not be written ({cause}); the run goes on"
             warnings.warn(message, stacklevel=2)
         self._has_warned = True
+
+    def note_inexact(self) -> None:
+        warnings.warn(
+            f"checkpoint {self._name} is of another release or of other options, so the run goes "
+            "on from its best point and what it had learnt, and not step for step",
+            stacklevel=2,
+        )
 
     def refusal(self, fault: str) -> CheckpointError:
         return CheckpointError(f"checkpoint {self._name} {fault}; name another file")
@@ -171,24 +167,3 @@ def saved_start(path: Any) -> Vector | None:
     ):
         return archive["x0"]
     return None
-
-
-def _pack(snapshot: Snapshot) -> dict[str, Any]:
-    """As two strings of bytes, since an entry for each small array would make a write slow."""
-    arrays = [*snapshot.arrays, *(call.g for call in snapshot.calls)]
-    layouts = [(each.dtype.str, each.shape, "F" if np.isfortran(each) else "C") for each in arrays]
-    calls = [(call.checksum, call.f) for call in snapshot.calls]
-    text = json.dumps({"tree": snapshot.tree, "arrays": layouts, "calls": calls})
-    numbers = np.concatenate([each.ravel("A").view(np.uint8) for each in arrays])
-    return {"state": np.frombuffer(text.encode(), np.uint8), "state.numbers": numbers}
-
-
-def _unpack(entries: dict[str, Any]) -> Snapshot:
-    state, arrays, offset = json.loads(entries["state"].tobytes()), [], 0
-    for kind, shape, order in state["arrays"]:
-        flat = np.frombuffer(entries["state.numbers"], kind, int(np.prod(shape)), offset)
-        arrays.append(flat.reshape(shape, order=order).copy("K"))
-        offset += flat.nbytes
-    first = len(arrays) - len(state["calls"])
-    calls = [Call(k, f, g) for (k, f), g in zip(state["calls"], arrays[first:], strict=True)]
-    return Snapshot(state["tree"], arrays[:first], calls)

@@ -1,4 +1,4 @@
-"""The rows of a constrained run that are no descent: its start, and what explains a failure."""
+"""The attempts of a constrained run that are no descent: its start, and what explains a failure."""
 
 import math
 
@@ -9,12 +9,13 @@ from nsbfgs.base.result import Reason
 from nsbfgs.checks.gradient import gradient_error
 from nsbfgs.checks.moves import finite_start, with_gradient
 from nsbfgs.checks.noise import measure_noise
+from nsbfgs.constraints.phases import Attempt, ConstrainedPhases
 from nsbfgs.constraints.restoration import Restored
-from nsbfgs.constraints.rows import row
-from nsbfgs.constraints.schedule import ConstrainedSchedule
 from nsbfgs.constraints.search import ConstrainedSearch
 from nsbfgs.constraints.sizes import find_sizes
+from nsbfgs.engine.findings import CLEARLY_LOWER
 from nsbfgs.engine.search import Stop
+from nsbfgs.phases.restarts import Restarts
 
 #: A feasible point is also sought from random starts, at these fractions of the size of x.
 _DISTANCES = 0.5, 1.0, 1.0, 2.0, 2.0, 4.0
@@ -22,8 +23,8 @@ _DISTANCES = 0.5, 1.0, 1.0, 2.0, 2.0, 4.0
 _CLEAR_OF_KINKS = 1e-2
 
 
-def _start(schedule: ConstrainedSchedule) -> Steps[None]:
-    search, system = schedule.search, schedule.search.system
+def _start(run: ConstrainedPhases) -> Steps[None]:
+    search, system = run.search, run.search.system
     x = search.first_x if search.warm_start is None else search.warm_start.x
     point = yield x
     if point.f == math.inf:
@@ -32,12 +33,14 @@ def _start(schedule: ConstrainedSchedule) -> Steps[None]:
         for _ in range(1 if system.functions.are_exact else 2):  # the steps follow the sizes
             find_sizes(system, point.x, point)
     search.begin_at(point)
-    schedule.first_point = point
+    # The end of a restart is feasible only within a tolerance.
+    run.restarts = Restarts(search, least_within=CLEARLY_LOWER)
+    run.first_point = point
 
 
-def _seek_feasible(schedule: ConstrainedSchedule) -> Steps[None]:
+def _seek_feasible(run: ConstrainedPhases) -> Steps[None]:
     """Minimize the violation alone: from the best point, from the first, and from random ones."""
-    search, system, landscape = schedule.search, schedule.search.system, schedule.search.landscape
+    search, system, landscape = run.search, run.search.system, run.search.landscape
     x, ends = search.best.x, list[Restored]()
     starts = [x]
     if search.recovers and not system.functions.is_linear.all():
@@ -60,9 +63,9 @@ def _seek_feasible(schedule: ConstrainedSchedule) -> Steps[None]:
         search.note_least_violation(point)
 
 
-def _check_derivatives(schedule: ConstrainedSchedule) -> Steps[None]:
+def _check_derivatives(run: ConstrainedPhases) -> Steps[None]:
     """End the run if a Jacobian, or the gradient of f, does not match the values."""
-    search, landscape = schedule.search, schedule.search.landscape
+    search, landscape = run.search, run.search.landscape
     sizes = landscape.sizes(search.best.x)
     x = search.box.reflect(search.best.x, landscape.random_step(sizes, _CLEAR_OF_KINKS))
     direction = landscape.random_step(sizes)
@@ -99,15 +102,15 @@ def _is_wrong(search: ConstrainedSearch, k: int, x: Vector, direction: Vector) -
     return centre.f < math.inf and bool(run_to_end(steps, mixed))
 
 
-def _doubts_derivatives(schedule: ConstrainedSchedule) -> bool:
-    search = schedule.search
-    is_unexplained = schedule.is_open and not search.landscape.kinked
-    has_failed = search.is_infeasible or (schedule.outcome is not None and is_unexplained)
-    return has_failed or (schedule.outcome is not None and search.doubts_derivatives)
+def _doubts_derivatives(run: ConstrainedPhases) -> bool:
+    search = run.search
+    is_unexplained = run.is_open and not search.landscape.kinked
+    is_doubtful = run.has_descended and (is_unexplained or search.doubts_derivatives)
+    return search.recovers and (search.is_infeasible or is_doubtful)
 
 
-START = row("start", _start, lambda _: True)
-FEASIBILITY = row("feasibility", _seek_feasible, lambda schedule: not schedule.search.is_feasible)
-DERIVATIVES = row("derivatives", _check_derivatives, _doubts_derivatives, is_essential=False)
+START = Attempt(_start, lambda run: True)
+FEASIBILITY = Attempt(_seek_feasible, lambda run: not run.search.is_feasible)
+DERIVATIVES = Attempt(_check_derivatives, _doubts_derivatives)
 #: Whatever has led to a failure may only have been the sign of a wrong derivative.
-LAST_DERIVATIVES = DERIVATIVES._replace(name="derivatives at last", applies=lambda run: run.is_open)
+LAST_DERIVATIVES = Attempt(_check_derivatives, lambda run: run.search.recovers and run.is_open)

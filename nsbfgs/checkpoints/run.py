@@ -7,7 +7,6 @@ built from the one, and is told the other again without calling the objective.
 
 import math
 import zlib
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,14 +14,16 @@ import numpy as np
 from nsbfgs.base.point import Point, Steps, Vector, norm
 from nsbfgs.base.result import Reason
 from nsbfgs.base.state import freeze, thaw
-from nsbfgs.engine.checkpoint import Call, Checkpoint, Snapshot
-from nsbfgs.engine.lock import Lock
+from nsbfgs.checkpoints.file import Checkpoint
+from nsbfgs.checkpoints.lock import Lock
+from nsbfgs.checkpoints.same_objective import difference
+from nsbfgs.checkpoints.snapshot import Call, Snapshot
+from nsbfgs.checkpoints.summary import Summary, summarize
 from nsbfgs.engine.method import Method
 from nsbfgs.engine.options import RunOptions
-from nsbfgs.engine.past import Past
 from nsbfgs.engine.run import Run
-from nsbfgs.engine.same_objective import difference
 from nsbfgs.engine.search import Search
+from nsbfgs.engine.verdict import verdict
 
 #: The state is copied after this many calls, or if n is small, once they hold this many numbers.
 _FEWEST_CALLS, _MOST_CALLS, _LISTED_NUMBERS = 10, 200, 200_000
@@ -36,7 +37,7 @@ class CheckpointedRun(Run):
     _witness: Point | None = None
     #: The request and the ending that wait for the check of the objective.
     _held: tuple[Any, ...] = ()
-    _may_write = False
+    _may_write = _is_inexact = False
     #: The history that the file held.
     _rows: list[tuple[int, int, float, float]] | None = None
 
@@ -58,27 +59,35 @@ class CheckpointedRun(Run):
             self._history.rows = self._rows
 
     def _start(self) -> None:
-        past, snapshot = self._file.read() or (None, None)
-        if past is not None and snapshot is not None:
-            self._restore(past, snapshot)
-        else:
-            if past is not None:
-                self._search.continue_from(past)
+        saved = self._file.read(self._search)
+        if saved is None:
+            self._may_write = True
             super()._start()
-        self._rows, self._may_write = past.history if past else None, past is None
-        if past is not None and past.best is not None and past.witness is not None:
-            search, self._witness = self._search, past.witness
+            return
+        summary, snapshot = saved
+        if summary.has_succeeded:
+            summary.hand_over(self._search)
+            self._held = self._x, False, True, summary.stop
+        else:
+            if snapshot is None or not self._restore(summary, snapshot):
+                self._is_inexact = True
+                summary.hand_over(self._search)
+                super()._start()
             self._held = self._x, self._wants_gradient, self._done, self._stop
-            self._done, self._stop = False, Reason.UNFINISHED
-            self._check = difference(
-                search.landscape, past.best, past.witness, search.exact_gradient
-            )
-            self._ask_for(next(self._check))
+        search = self._search
+        self._rows = summary.history
+        self._witness = summary.witness
+        self._done = False
+        self._stop = Reason.UNFINISHED
+        self._check = difference(
+            search.landscape, summary.best, summary.witness, search.exact_gradient
+        )
+        self._ask_for(next(self._check))
 
     def _given(self) -> list[Any]:
         search = self._search
         shared = search.x0, search.box, search.budget, search.observers, self._users_metric
-        return [*shared, *self._method.table]
+        return [*shared, *self._method.unsaved]
 
     def _at_rest(self) -> None:
         if self._snapshot is None or len(self._snapshot.calls) >= self._period:
@@ -87,12 +96,13 @@ class CheckpointedRun(Run):
             state = self._search, self._process, self._differences, counts
             self._snapshot = Snapshot(*freeze(state, self._given()), [])
 
-    def _restore(self, past: Past, snapshot: Snapshot) -> None:
+    def _restore(self, summary: Summary, snapshot: Snapshot) -> bool:
+        """Whether the snapshot could be used."""
         budget = self._search.budget
         try:
             state = thaw(snapshot.tree, snapshot.arrays, self._given())
-        except (LookupError, TypeError, ValueError, AttributeError) as error:
-            raise self._file.refusal("is damaged") from error
+        except (LookupError, TypeError, ValueError, AttributeError):
+            return False
         self._search, self._process, self._differences, counts = state
         budget.nit, budget.nfev, budget.njev = counts
         super()._start()
@@ -101,7 +111,8 @@ class CheckpointedRun(Run):
                 break
             point = self._record(Point(self._x, f, g, norm(g) if g.size else 0.0, budget.nfev))
             self._send(point if point.is_finite else Point(point.x, math.inf))
-        self._search.catch_up_with(past)
+        summary.catch_up(self._search)
+        return True
 
     def tell(self, f: Any, g: Any = None) -> None:
         if self._check is not None:
@@ -125,7 +136,11 @@ class CheckpointedRun(Run):
             self._finish(Reason.UNFINISHED)
             raise self._file.refusal(f"is of another objective: {fault}")
         self._x, self._wants_gradient, has_ended, stop_reason = self._held
-        self._check, self._may_write, search = None, True, self._search
+        search = self._search
+        self._check = None
+        self._may_write = self._snapshot is not None  # the file of a run that had succeeded stays
+        if self._is_inexact:
+            self._file.note_inexact()
         if search.best.f <= self._ftarget and search.is_feasible:
             self._finish(Reason.FTARGET)
         elif has_ended or search.budget.maxiter == 0:
@@ -151,23 +166,29 @@ class CheckpointedRun(Run):
         self._lock.gives_way = False
 
     def _finish(self, stop: Reason | None) -> None:
-        is_replay = not self._may_write and self._check is None
+        is_replay = not self._held and not self._may_write
+        self._stop = stop
         try:
-            super()._finish(stop)
+            self._save()  # while the descents can still say what they have learnt
         finally:
-            self._save()
             if not is_replay:
                 self._lock.release()
+            super()._finish(stop)
 
     def _save(self) -> None:
-        snapshot, history = self._snapshot, self._history.rows if self._history else self._rows
-        if not self._may_write or snapshot is None or self._search.best.f == math.inf:
+        history = self._history.rows if self._history else self._rows
+        if not self._may_write or self._search.best.f == math.inf:
             return
-        if self._lock.is_held:
-            past = self._search.as_past(history or [])
-            self._file.write(replace(past, witness=self._witness or past.best), snapshot)
-        else:
+        if not self._lock.is_held:
             self._file.warn("a later run has taken it over")
+            return
+        search = self._search
+        entries = summarize(search, self._witness or search.best, self._process.learnt())
+        reason = verdict(search.evidence(), self._stop).reason
+        has_succeeded = self._stop in (None, Reason.PROVED) and reason.status == 0
+        entries["header"] |= {"has_succeeded": has_succeeded, "is_proved": reason is Reason.PROVED}
+        entries["history"] = np.reshape(history or [], (-1, 4))
+        self._file.write(entries, None if has_succeeded else self._snapshot)
 
 
 def _checksum(x: Vector) -> int:

@@ -1,1 +1,0 @@
-"""What runs next: one rule, over a table of descents, probes and restarts."""
