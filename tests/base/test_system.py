@@ -91,7 +91,7 @@ def test_a_sweep_and_a_checkpoint_need_nothing_that_only_posix_has(tmp_path):
 import os, select, selectors, signal, subprocess, sys, types
 import numpy, nsbfgs
 from nsbfgs.base import memory, system
-from nsbfgs.engine import lock
+from nsbfgs.checkpoints import lock
 
 kill, sigkill, killed = os.kill, signal.SIGKILL, []
 def taskkill(command, **_):

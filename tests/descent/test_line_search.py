@@ -8,13 +8,14 @@ from nsbfgs.base.box import Box
 from nsbfgs.base.point import Point
 from nsbfgs.descent.line_search import weak_wolfe
 from nsbfgs.engine.search import Search
+from nsbfgs.engine.stopping import StoppingRule
 
 from support import Spy, quadratic, taxicab
 
 
 def search_along(fun, x, direction, bounds=None, **options):
     solver, start = nsbfgs.LBFGSBNS(**options), Point(x, *fun(x))
-    search = Search(solver, x, Box(bounds, x.size), True)
+    search = Search(solver, x, Box(bounds, x.size), True, StoppingRule())
     search.begin_at(start)
     steps = weak_wolfe(search, start, direction, solver._wolfe)
     try:

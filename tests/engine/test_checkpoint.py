@@ -15,13 +15,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import nsbfgs
 from nsbfgs import Reason, minimize
-from nsbfgs.engine.checkpoint import LAYOUT
 from nsbfgs.matrices.limited import LimitedMatrix
 from nsbfgs.methods import METHODS
 from nsbfgs.problems import get
 
-from planted import planted
-from support import Spy, planted_fit, quadratic, taxicab, valley
+from support import Spy, absolute_fit, planted_fit, quadratic, taxicab, valley
 
 DATA = Path(__file__).parents[1] / "data"
 START = [-1.2, 1.0, 0.3]
@@ -75,7 +73,7 @@ def test_a_run_in_short_jobs_repeats_an_unbroken_one_call_for_call(method, jac, 
         assert result[name] == whole[name]
 
 
-@pytest.mark.parametrize(("n", "maxfun", "calls"), [(200, 500, 70), (30_000, 250, 90)])
+@pytest.mark.parametrize(("n", "maxfun", "calls"), [(300, 500, 70), (30_000, 250, 90)])
 def test_so_does_auto_through_its_stages_and_with_its_cut(n, maxfun, calls, path):
     fun, arguments = planted_fit(n)[0], {"x0": np.zeros(n), "jac": True, "bounds": [(-1, 1)]}
     whole = minimize(fun, **arguments, options={"maxfun": maxfun})
@@ -169,7 +167,7 @@ def test_a_random_objective_is_not_taken_for_another(path):
 def from_the_future(path):
     with np.load(path) as archive:
         arrays = dict(archive)
-    arrays["header"] = json.dumps(json.loads(str(arrays["header"])) | {"format": 3})
+    arrays["header"] = json.dumps(json.loads(str(arrays["header"])) | {"format": 4})
     np.savez(path, **arrays)
 
 
@@ -186,7 +184,7 @@ def flipped(path):
         (lambda path: path.write_bytes(b""), {}, "damaged"),
         (flipped, {}, "damaged"),
         (lambda path: np.savez(path, x=np.ones(3)), {}, "not a checkpoint"),
-        (from_the_future, {}, "format 3"),
+        (from_the_future, {}, "format 4"),
         (None, {"x0": [0.0, 0, 0]}, "another problem"),
         (None, {"method": "bfgs"}, "method"),
         (None, {"method": "l-bfgs-b-ns"}, "method"),
@@ -281,51 +279,44 @@ def test_an_ask_and_tell_run_that_was_left_gives_way(path):
     assert path.read_bytes() == kept
 
 
-@pytest.mark.parametrize("name", ["checkpoint-1.npz", "checkpoint-2.npz"])
+@pytest.mark.parametrize("name", ["checkpoint-1.npz", "checkpoint-2.npz", "checkpoint-3.npz"])
 def test_a_stored_file_resumes(name, path):
+    with np.load(DATA / name) as archive:
+        calls_before = json.loads(str(archive["header"]))["nfev"]
     shutil.copy(DATA / name, path)
-    result = solve(valley, path)
-    assert result.nfev > 20
+    spy = Spy(valley)
+    with pytest.warns(UserWarning, match="not step for step"):
+        result = solve(spy, path)
+    assert result.nfev == calls_before + len(spy.xs) - 2
     assert_allclose(result.x, 1, atol=1e-5)
 
 
-def layout_of(node, fields):
-    """The fields of each class in a saved state."""
-    if isinstance(node, list) and len(node) == 2 and isinstance(node[1], dict):
-        fields.setdefault(node[0], set()).update(node[1])
-    for child in (
-        node.values() if isinstance(node, dict) else node if isinstance(node, list) else ()
-    ):
-        layout_of(child, fields)
-    return fields
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_stored_run_that_had_ended_returns_at_once_with_its_multiplier(version, path):
+    """The point of the unit ball nearest to (2, 2, 1), which is 3 away, has the multiplier 1."""
+    shutil.copy(DATA / f"checkpoint-{version}-ended.npz", path)
+    spy, ball = Spy(quadratic([2, 2, 1])), {"type": "ineq", "fun": lambda x: 1 - x @ x}
+    ball["jac"] = lambda x: -2 * x
+    result = minimize(spy, START, jac=True, constraints=ball, options={"checkpoint": path})
+    assert (result.success, len(spy.xs)) == (True, 2)
+    assert_allclose(result.x, np.array([2, 2, 1]) / 3, atol=1e-6)
+    assert_allclose(abs(result.multipliers[0]), 1, rtol=1e-5)
 
 
-def saved_layout(path):
-    fields = {}
-    for method, jac in itertools.product(METHODS, (True, None)):
-        problem = get("chained-lq", 50 if jac else 2)
-        options = {"checkpoint": path, "maxfun": 430}
-        minimize(
-            problem.fun if jac else problem.value, problem.x0, (), method, jac, options=options
-        )
-        with np.load(path) as archive:
-            layout_of(json.loads(archive["state"].tobytes())["tree"], fields)
-        path.unlink()
-    for method, kinks in ("auto", 0), ("auto", 2), ("bfgs", 2):
-        fun, x0, constraints, *_ = planted(0, 30, 10 * kinks)
-        options = {"checkpoint": path, "maxfun": 230}
-        minimize(fun, x0, (), method, True, constraints=constraints, options=options)
-        with np.load(path) as archive:
-            layout_of(json.loads(archive["state"].tobytes())["tree"], fields)
-        path.unlink()
-    return {"number": LAYOUT} | {name: sorted(fields[name]) for name in sorted(fields)}
-
-
-def test_the_layout_has_its_number(path):
-    """If this fails, raise LAYOUT, and put what `saved_layout` gives in the file."""
-    stored, now = json.loads((DATA / "layout.json").read_text()), saved_layout(path)
-    assert stored.pop("number") == now.pop("number")
-    assert [name for name in now if not set(now[name]) <= set(stored.get(name, now[name]))] == []
+def test_the_summary_keeps_what_momentum_has_learnt(path):
+    random = np.random.default_rng(0)
+    matrix = random.normal(size=(300, 60)) @ np.triu(np.ones((60, 60)))
+    fun, least = absolute_fit(matrix, random.normal(size=300))
+    arguments = {"method": "momentum", "x0": np.zeros(60)}
+    solve(fun, path, maxfun=2500, **arguments)
+    with np.load(path) as archive:
+        metric = archive["learnt.full"]
+    spy = Spy(fun)
+    with pytest.warns(UserWarning, match="not step for step"):
+        solve(spy, path, maxfun=2600, seed=1, **arguments)
+    assert max(spy.fs[2:]) < least * 1.05  # a fresh opening would go far higher
+    with np.load(path) as archive:
+        assert_array_equal(archive["learnt.full"], metric)
 
 
 def test_the_history_is_drawn_with_its_stages(tmp_path):

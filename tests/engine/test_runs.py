@@ -40,7 +40,8 @@ START = [-1.2, 1.0, 0.3]
 )
 def test_limits(method, options, reason, status):
     result = minimize(valley, START, (), method, True, options=options)
-    assert (result.reason, result.status, result.message) == (reason, status, reason.message)
+    assert (result.reason, result.status) == (reason, status)
+    assert result.message.startswith(reason.message)
 
 
 @pytest.mark.parametrize("method", ROBUST)

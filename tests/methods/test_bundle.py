@@ -127,7 +127,7 @@ def test_auto_spends_no_call_on_it_once_f_is_not_convex(name):
     assert "bundle" not in result.method
 
 
-def test_auto_moves_on_when_f_proves_not_to_be_convex():
+def test_auto_reaches_the_minimum_of_an_f_that_proves_not_to_be_convex():
     convex, least, minimizer = largest_line(30)
 
     def fun(x):  # concave only close to the minimum
@@ -136,7 +136,7 @@ def test_auto_moves_on_when_f_proves_not_to_be_convex():
         return f - 100 * depth**2, (1 + 200 * depth) * g
 
     result = minimize(fun, np.zeros(30), jac=True)
-    assert [each.method for each in result.stages][1:].count("bundle") == 1 < len(result.stages) - 1
+    assert result.cut is None
     assert result.success
     assert_allclose(result.x, minimizer, atol=1e-4)
 
