@@ -16,6 +16,7 @@ from scipy import sparse
 from skimage.data import coins
 
 import nsbfgs
+from nsbfgs.base.box import Box
 from nsbfgs.problems import Problem
 
 SCIPY_CALLS = 3000
@@ -142,7 +143,8 @@ def trace(problem: Problem, minimize: Any, **arguments: Any) -> Trace:
         seconds.append(time.perf_counter() - started)
         return f, g
 
-    bounds = problem.bounds and problem.bounds * (problem.n // len(problem.bounds))
+    box = Box(problem.bounds, problem.n)
+    bounds = scipy.optimize.Bounds(box.lower, box.upper)
     result = minimize(fun, problem.x0, jac=True, bounds=bounds, **arguments)
     gaps = (np.fmin.accumulate(values) - problem.optimum) / (1 + abs(problem.optimum))
     return Trace(result, np.maximum(gaps, 1e-12), np.array(seconds))

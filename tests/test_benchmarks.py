@@ -44,6 +44,15 @@ def test_auto_takes_hundreds_of_calls_on_maxima():
         assert abs(problem.gap(result.x)) < 1e-7
 
 
+@pytest.mark.parametrize("name", ["shor", "wong-2", "goffin", "minimax fit"])
+def test_auto_reaches_six_digits_on_the_corpus_and_then_soon_ends(name):
+    import corpus
+
+    run = corpus.solve([each.name for each in corpus.problems()].index(name), start=1)
+    assert (run.success, run.gap <= corpus.GAP) == (True, True)
+    assert run.to_end <= 4 * run.to_gap
+
+
 def test_six_digits_on_the_problems_of_hock_and_schittkowski():
     import hock_schittkowski
 
