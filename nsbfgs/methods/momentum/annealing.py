@@ -52,6 +52,7 @@ class Annealing:
     step: float = 0.0
     #: The steps of the next cycle; 0 during the opening.
     cycle_steps: float = 0.0
+    last_length: int = 0
     last_gain: float = math.inf
     last_oscillation: float = 0.0
     #: What the last cycle has left to gain.
@@ -67,6 +68,10 @@ class Annealing:
             return max(_FIRST_ROUND, steps // 2)
         left = _AFFORDABLE * steps_left - _FIRST_ROUND / 2
         return int(left if _FIRST_ROUND < left < _STRETCH * self.cycle_steps else self.cycle_steps)
+
+    def spans(self, steps: float) -> bool:
+        """Whether the last cycle was that long. A short one late in a run gains little anyway."""
+        return self.last_length >= min(steps, _LONGEST_CYCLE)
 
     def after_opening_round(
         self, steps: int, gain: float, oscillation: float, tolerance: float
@@ -90,6 +95,7 @@ class Annealing:
         # has grown as the step size shrank shows that the oscillation is what holds f up.
         gained_more = gain > 2 * self.last_gain + tolerance / 10
         has_shrunk = self.last_oscillation > 2 * oscillation
+        self.last_length = length
         self.last_gain, self.last_oscillation = gain, oscillation
         self.left = math.inf
         if oscillation > _TELLING_LOW * tolerance:

@@ -18,6 +18,7 @@ from nsbfgs.checks.moves import off_the_kinks
 from nsbfgs.checks.runaway import stop_if_unbounded
 from nsbfgs.descent.descent import Descent, Start
 from nsbfgs.engine.cuts import Plane
+from nsbfgs.engine.progress import LAST_PART
 from nsbfgs.engine.search import Search
 from nsbfgs.engine.stopping import Ending
 from nsbfgs.methods.momentum.annealing import Annealing
@@ -160,7 +161,7 @@ class MomentumDescent(Descent):
 
     @property
     def left_to_gain(self) -> float | None:
-        return self.annealing.left
+        return self.annealing.left if self.annealing.spans(LAST_PART * self.steps) else math.inf
 
     def learnt(self) -> dict[str, Any]:
         metric, annealing = self.learner.metric, self.annealing
