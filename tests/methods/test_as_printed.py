@@ -34,7 +34,7 @@ def test_the_run_is_the_first_descent_alone(kind):
     problem = get("chained-lq", 4, seed=0)
     options = {"gtol": 0, "radius": 1e-7, "ftol": 1e-6}  # so that there is something to recover
     result, alone = calls(kind(recovery=False, **options), problem)
-    recovered = calls(kind(maxfun=len(alone) + 1, **options), problem)[1]
+    recovered = calls(kind(maxfun=len(alone) + 1, tol=0, **options), problem)[1]
     assert_array_equal(alone, recovered[:-1])
     assert result.reason in (Reason.BREAKDOWN, Reason.STALLED)
 
