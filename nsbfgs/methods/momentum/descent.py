@@ -16,6 +16,7 @@ from nsbfgs.base.state import stored
 from nsbfgs.checks.gradient import check_given_gradient
 from nsbfgs.checks.moves import off_the_kinks
 from nsbfgs.checks.runaway import stop_if_unbounded
+from nsbfgs.checks.units import has_outgrown_units
 from nsbfgs.descent.descent import Descent, Start
 from nsbfgs.engine.cuts import Plane
 from nsbfgs.engine.progress import LAST_PART
@@ -151,7 +152,9 @@ class MomentumDescent(Descent):
             yield from check_given_gradient(search)
         if ending is Ending.ACCURATE:
             search.findings.note(self.point.f, left_to_gain=self.annealing.left)
-        return ending
+        # The checks at its end will find the units again.
+        is_outdated = search.recovers and not self.is_restart and has_outgrown_units(search)
+        return ending or (Ending.STUCK if is_outdated else None)
 
     @property
     def can_pause(self) -> bool:
