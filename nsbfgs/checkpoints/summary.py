@@ -20,9 +20,7 @@ _POINT = "x", "f", "g", "call"
 def summarize(search: Search, witness: Point, learnt: Mapping[str, Any]) -> dict[str, Any]:
     """The arrays, and under "header" what goes into JSON."""
     landscape, budget, evidence = search.landscape, search.budget, search.evidence()
-    entries = {
-        f"learnt.{name}": each for name, each in {**search.learnt_so_far(), **learnt}.items()
-    }
+    entries = {f"learnt.{name}": each for name, each in {**search.learnt, **learnt}.items()}
     entries["header"] = {
         **{name: getattr(budget, name) for name in ("nit", "nfev", "njev", "seconds")},
         **{name: getattr(landscape, name) for name in ("kinked", "is_sum", "noise")},
@@ -82,12 +80,14 @@ class Summary:
         header, landscape = self._header, search.landscape
         search.warm_start = self._start
         search.ended_stages = self._stages
-        search.take_up(self.learnt)
+        search.learnt = self.learnt
         for call, f in self._arrays.get("progress", ()):
             search.progress.mark(float(call), float(f))
         self.catch_up(search)
-        if isinstance(search, ConstrainedSearch) and not self.has_succeeded:
-            return  # what follows was seen with another penalty
+        if isinstance(search, ConstrainedSearch):
+            search.take_up(self.learnt)
+            if not self.has_succeeded:
+                return  # what follows was seen with another penalty
         search.begin_at(self.origin)
         if self._hess_inv is not None:
             search.offer_matrix(self._hess_inv)

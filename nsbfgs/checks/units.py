@@ -52,10 +52,11 @@ def check_slope_units(search: Search) -> Steps[bool]:
     return is_suspect and search.metric is None and (yield from find_units(search))
 
 
-def has_outgrown_units(search: Search) -> bool:
-    """Whether some variables are now far beyond the sizes that were found for them."""
+def check_outgrown_units(search: Search) -> Steps[bool]:
+    """If some variables are now far beyond the sizes that were found for them."""
     scaling = search.landscape.scaling
-    return scaling is not None and spread(np.maximum(abs(search.best.x) / scaling, 1)) > BAD_SPREAD
+    growth = 1.0 if scaling is None else spread(np.maximum(abs(search.best.x) / scaling, 1))
+    return growth > BAD_SPREAD and (yield from _rescale(search))
 
 
 def find_units(search: Search) -> Steps[bool]:

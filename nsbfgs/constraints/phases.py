@@ -42,7 +42,7 @@ class ConstrainedPhases:
         return not self.search.evidence().shows_minimum
 
     def learnt(self) -> dict[str, Any]:
-        return {} if self._descent is None else self._descent.learnt()
+        return self.search.estimates() | ({} if self._descent is None else self._descent.learnt())
 
     def advance(self) -> Steps[None]:
         return relay(self._begin() if self._descent is None else self._descend(), self._answer)

@@ -174,7 +174,7 @@ class ConstrainedSearch(Search):
 
     def conclude(self, f: float, multipliers: Vector | None, **seen: Any) -> None:
         """A descent has ended at this f. What it saw counts, unless the best point is lower."""
-        allowed = self.landscape.tolerance(f, max(CLEARLY_LOWER, self.rule.ftol, self.rule.tol))
+        allowed = self.findings.allowed(f)
         allowed += 0.0 if multipliers is None else self.profit(multipliers)
         if self._may_be_minimum() and f - self.best.f <= allowed:
             self._explored, self._multipliers = self.best.f, multipliers
@@ -225,15 +225,15 @@ class ConstrainedSearch(Search):
             result.cut = None
 
     def take_up(self, learnt: dict[str, Any]) -> None:
-        super().take_up(learnt)
+        """What `estimates` gave in an earlier run."""
         self.system.conceded = learnt.pop("conceded", self.system.conceded)
         self.estimate = self._multipliers = learnt.pop("multipliers", None)
 
-    def learnt_so_far(self) -> dict[str, Any]:
+    def estimates(self) -> dict[str, Any]:
         is_final = self.evidence().shows_minimum and self._multipliers is not None
         multipliers = self._multipliers if is_final else self.estimate
-        learnt = self.learnt | {"conceded": self.system.conceded}
-        return learnt if multipliers is None else learnt | {"multipliers": multipliers}
+        estimates = {"conceded": self.system.conceded}
+        return estimates if multipliers is None else estimates | {"multipliers": multipliers}
 
     def signature(self) -> tuple[Vector, Vector]:
         with np.errstate(all="ignore"):

@@ -29,7 +29,7 @@ class Findings:
 
     def note(self, f: float, **seen: Any) -> None:
         """Set these fields of the `Evidence` at this f, unless a lower point has its own."""
-        if f > self._noted_at + self._allowed(f):
+        if f > self._noted_at + self.allowed(f):
             return
         if self._has_lapsed(f):
             self._noted, self._noted_at = _NOTHING, f
@@ -66,9 +66,10 @@ class Findings:
         )
 
     def _has_lapsed(self, f: float) -> bool:
-        return f != self._noted_at and not self._noted_at - f <= self._allowed(f) < math.inf
+        return f != self._noted_at and not self._noted_at - f <= self.allowed(f) < math.inf
 
-    def _allowed(self, f: float) -> float:
+    def allowed(self, f: float) -> float:
+        """By how much f may fall before what was seen there lapses."""
         rule = self._rule
         relative = self._landscape.tolerance(f, max(CLEARLY_LOWER, rule.ftol, rule.tol))
         return relative + rule.absolute_ftol * max(abs(f), 1)

@@ -31,8 +31,10 @@ def remarks(options: RunOptions, search: Search, result: Result) -> Iterator[str
 
 
 def _lack_of_proof(search: Search, result: Result) -> str:
-    if result.cut is None:
+    if not search.cuts.may_be_convex:
         return "the problem is not convex"
     if not search.box.closed:
         return "that needs both bounds on every variable"
+    if result.cut is None:
+        return "no plane was found that lies under f"
     return f"the lower bound is still {result.fun - result.cut.lower_bound:.1e} below fun"

@@ -234,9 +234,3 @@ class Search:
     def take_over(self, best: Point) -> None:
         """The best point of an earlier run, if it is lower."""
         self.best = best if best.f < self.best.f else self.best
-
-    def take_up(self, learnt: dict[str, Any]) -> None:
-        self.learnt = learnt
-
-    def learnt_so_far(self) -> dict[str, Any]:
-        return self.learnt

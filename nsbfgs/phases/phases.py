@@ -12,7 +12,7 @@ from nsbfgs.base.point import Steps
 from nsbfgs.base.state import stored
 from nsbfgs.checks.end import check_end
 from nsbfgs.checks.moves import Request, best_with_gradient, finite_start, with_gradient
-from nsbfgs.checks.units import check_first_units
+from nsbfgs.checks.units import check_first_units, check_outgrown_units
 from nsbfgs.checks.zero_slopes import check_zero_slopes
 from nsbfgs.descent.descent import Descend, Descent, Start
 from nsbfgs.engine.search import Search
@@ -20,6 +20,9 @@ from nsbfgs.engine.stopping import Ending, Outcome
 from nsbfgs.phases.race import Race
 from nsbfgs.phases.racer import Racer, from_best
 from nsbfgs.phases.restarts import Restarts
+
+#: Fewer gradients than this are too few to have carried x beyond its units.
+_FIRST_REVIEW = 100
 
 
 class Plan(NamedTuple):
@@ -68,6 +71,8 @@ class Phases:
         #: The best f after the latest check of an end.
         self._checked_f = math.inf
         self._awaits_kink = search.recovers
+        #: The gradients after which the race next looks at its units.
+        self._next_review = _FIRST_REVIEW if search.recovers and plan.check_end else math.inf
 
     @property
     def has_ended(self) -> bool:
@@ -130,6 +135,10 @@ class Phases:
         if self._awaits_kink and search.landscape.kinked:
             self._awaits_kink = False
             if check is not None and (yield from check(search)):
+                yield from self._begin_afresh()
+        elif search.budget.gradients >= self._next_review:
+            self._next_review = 2 * search.budget.gradients
+            if (yield from check_outgrown_units(search)):
                 yield from self._begin_afresh()
         elif self._race.is_over:
             self._phase = Phase.RESTART

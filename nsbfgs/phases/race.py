@@ -117,8 +117,9 @@ class Race:
         self._operations += max(descent.operations - operations, 0)
         if ending is not None:
             self._end_turn(turn)
-            if ending is Ending.STUCK and runner.is_accurate(has_ended=True):
-                self._note_accuracy(runner, has_ended=True)
+            is_level = ending is Ending.STUCK and runner.is_accurate(has_ended=True)
+            if ending is Ending.ACCURATE or (is_level and runner.is_convincing):
+                runner.note_accuracy(has_ended=True)
             return self._finish(entry, descent, ending)
         if not descent.can_pause:
             return None
@@ -248,15 +249,9 @@ class Race:
         if any(self._due(each) <= self._cost for each in untried) and not runner.is_converging:
             return None
         self._turn = None
-        self._note_accuracy(runner)
+        if runner.is_convincing:
+            runner.note_accuracy()
         return self._finish(entry, runner.descent, Ending.ACCURATE)
-
-    def _note_accuracy(self, runner: Runner, has_ended: bool = False) -> None:
-        """It is evidence only from a method that does not jam, and only at the best point."""
-        search, f = self._search, self._search.best.f
-        is_at_best = runner.lag <= search.landscape.tolerance(f, search.rule.tol)
-        if is_at_best and search.exact_gradient and not runner.descent.may_jam:
-            search.findings.note(f, left_to_gain=runner.left_to_gain(has_ended))
 
     def _finish(self, entry: _Entry, descent: Descent, ending: Ending) -> Finish:
         self._retire(entry)

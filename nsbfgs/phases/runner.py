@@ -73,6 +73,17 @@ class Runner:
         tolerance = search.landscape.tolerance(search.best.f, tol)
         return self.left_to_gain(has_ended) <= tolerance and not is_at_edge
 
+    @property
+    def is_convincing(self) -> bool:
+        """Whether a level f is evidence: at the best point, from a method that does not jam."""
+        search = self.descent.search
+        is_at_best = self.lag <= search.landscape.tolerance(search.best.f, search.rule.tol)
+        return is_at_best and search.exact_gradient and not self.descent.may_jam
+
+    def note_accuracy(self, has_ended: bool = False) -> None:
+        findings = self.descent.search.findings
+        findings.note(self.descent.point.f, left_to_gain=self.left_to_gain(has_ended))
+
     def _gain_after(self, part: float) -> float:
         return self._progress.f_at(part * self._gradients) - self.descent.point.f
 

@@ -70,11 +70,10 @@ class BundleDescent(Descent):
         if self.planes.lie_above_f().size:
             yield from self._allow_for_concavity()
         proposal, shows_minimum = self._propose()
-        self._is_confirming = shows_minimum
+        self._is_confirming = shows_minimum and not self._spares_confirmation()
         if not shows_minimum:
             self._take(proposal, (yield proposal.x))
-        elif self._spares_confirmation():
-            self.search.findings.note(self.point.f, left_to_gain=self._left_open(proposal))
+        elif not self._is_confirming:
             return Ending.ACCURATE
         elif self.confirmation.passes(self.planes, proposal):
             return Ending.ENCLOSED
@@ -102,7 +101,8 @@ class BundleDescent(Descent):
     def left_to_gain(self) -> float | None:
         if self.may_jam:
             return None
-        return math.inf if self._is_confirming or self.steps < _CONVINCING_STEPS else self._estimate
+        is_tested = max(self.steps, self.planes.count_in_use) >= _CONVINCING_STEPS
+        return self._estimate if is_tested and not self._is_confirming else math.inf
 
     def starts_at_minimum(self) -> Ending | None:
         return None if self._seeks_proof else super().starts_at_minimum()

@@ -57,6 +57,7 @@ class Annealing:
     last_oscillation: float = 0.0
     #: What the last cycle has left to gain.
     left: float = math.inf
+    has_settled: bool = False
     #: It is raised for a run whose steps prove too long.
     damping: float = _DAMPING
     #: In a corner of the box, or where f is flat, no step gives any oscillation.
@@ -69,9 +70,10 @@ class Annealing:
         left = _AFFORDABLE * steps_left - _FIRST_ROUND / 2
         return int(left if _FIRST_ROUND < left < _STRETCH * self.cycle_steps else self.cycle_steps)
 
-    def spans(self, steps: float) -> bool:
-        """Whether the last cycle was that long. A short one late in a run gains little anyway."""
-        return self.last_length >= min(steps, _LONGEST_CYCLE)
+    def left_to_gain(self, steps: float) -> float:
+        """Only a cycle this long tells, since a short one late in a run gains little anyway."""
+        is_telling = self.has_settled or self.last_length >= min(steps, _LONGEST_CYCLE)
+        return self.left if is_telling else math.inf
 
     def after_opening_round(
         self, steps: int, gain: float, oscillation: float, tolerance: float
@@ -123,6 +125,8 @@ class Annealing:
         is_inert = max(gain, oscillation) <= rounding
         cannot_move, self.was_inert = self.was_inert and is_inert, is_inert
         gained_nothing = gain <= tolerance and not is_drifting and length >= _FIRST_CYCLE
-        if gained_nothing and _TELLING_LOW * tolerance <= oscillation <= _TELLING_HIGH * tolerance:
+        is_telling = _TELLING_LOW * tolerance < oscillation <= _TELLING_HIGH * tolerance
+        self.has_settled = gained_nothing and is_telling
+        if self.has_settled:
             return Ending.ACCURATE
         return Ending.STUCK if cannot_move else None

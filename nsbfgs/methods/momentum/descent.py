@@ -16,7 +16,6 @@ from nsbfgs.base.state import stored
 from nsbfgs.checks.gradient import check_given_gradient
 from nsbfgs.checks.moves import off_the_kinks
 from nsbfgs.checks.runaway import stop_if_unbounded
-from nsbfgs.checks.units import has_outgrown_units
 from nsbfgs.descent.descent import Descent, Start
 from nsbfgs.engine.cuts import Plane
 from nsbfgs.engine.progress import LAST_PART
@@ -150,11 +149,7 @@ class MomentumDescent(Descent):
         if self._doubts_gradient and not search.cuts.may_be_convex:
             self._doubts_gradient = False
             yield from check_given_gradient(search)
-        if ending is Ending.ACCURATE:
-            search.findings.note(self.point.f, left_to_gain=self.annealing.left)
-        # The checks at its end will find the units again.
-        is_outdated = search.recovers and not self.is_restart and has_outgrown_units(search)
-        return ending or (Ending.STUCK if is_outdated else None)
+        return ending
 
     @property
     def can_pause(self) -> bool:
@@ -164,7 +159,7 @@ class MomentumDescent(Descent):
 
     @property
     def left_to_gain(self) -> float | None:
-        return self.annealing.left if self.annealing.spans(LAST_PART * self.steps) else math.inf
+        return self.annealing.left_to_gain(LAST_PART * self.steps)
 
     def learnt(self) -> dict[str, Any]:
         metric, annealing = self.learner.metric, self.annealing
