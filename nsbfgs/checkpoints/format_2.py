@@ -35,6 +35,8 @@ _LEFT_OPEN = 2e-6
 #: A restart came back within this fraction, after at least so many calls.
 _RETURN = 1e-8
 _AWAY = 30
+#: A cut rests on convexity, which a run of fewer calls has hardly tested.
+_CONVINCING_CALLS = 300
 
 
 def complete(summary: Summary, snapshot: Snapshot, search: Search) -> None:
@@ -82,22 +84,27 @@ def _has_returned(summary: Summary, snapshot: Snapshot, scale: float) -> bool:
 
 def _mean_slopes(summary: Summary, snapshot: Snapshot, search: Search, scale: float) -> list[Any]:
     """That of the cut, and the shortest of the last calls. The latter gives the multipliers."""
-    best, plane, n = summary.best, summary.plane, search.box.size
+    best = summary.best
+    plane = summary.plane
+    n = search.box.size
     near = [each.g for each in snapshot.calls if abs(each.f - best.f) <= _NEAR * scale]
     near = [best.g, *(g for g in near if g.size)]
     system = search.system if isinstance(search, ConstrainedSearch) else None
     rows = Polytope.without_rows(n)
     if system is not None:
         rows = system.linearized(system.values(best.x), system.jacobian(best.x).dense())
-    first, unit, t = rows.limits.size, best.g_norm or 1.0, norm(best.x) or 1.0
+    first = rows.limits.size
+    unit = best.g_norm or 1.0
+    t = norm(best.x) or 1.0
     program = QuadraticProgram(search.box, np.ones(n), first + len(near), rows.equations)
     program.set_rows(0, rows.normals, rows.limits, rows.least, math.inf)
     for j, g in enumerate(near):
         program.set_plane(first + j, g / unit, 0.0)
     slopes = [program.solve(best.x, t).step * (unit / t)]
+    is_tested = best.call >= _CONVINCING_CALLS
     if system is not None:
         summary.learnt["multipliers"] = system.by_row(unit * program.weights[:first])
-    elif plane is not None and best.f - plane.at(best.x) <= CLEARLY_LOWER * scale:
+    elif is_tested and plane is not None and best.f - plane.at(best.x) <= CLEARLY_LOWER * scale:
         slopes.append(search.box.free_part(best.x, plane.slope))
     return slopes
 
