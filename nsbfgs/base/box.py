@@ -83,9 +83,11 @@ def reusable(bounds: Any) -> Any:
 
 def _parse(bounds: Any, size: int) -> tuple[Vector, Vector]:
     if bounds is None:
-        lower, upper = np.array(-np.inf), np.array(np.inf)
+        lower = np.array(-np.inf)
+        upper = np.array(np.inf)
     elif hasattr(bounds, "lb") and hasattr(bounds, "ub"):
-        lower, upper = _side(bounds.lb, -np.inf), _side(bounds.ub, np.inf)
+        lower = _side(bounds.lb, -np.inf)
+        upper = _side(bounds.ub, np.inf)
     else:
         lower, upper = _from_pairs(bounds, size)
     for side in lower, upper:
@@ -94,7 +96,8 @@ def _parse(bounds: Any, size: int) -> tuple[Vector, Vector]:
                 "The number of bounds is not compatible with the length of `x0`. "
                 f"bounds have shape {side.shape}, but x0 has {size} variables"
             )
-    lower, upper = np.broadcast_to(lower, size), np.broadcast_to(upper, size)
+    lower = np.broadcast_to(lower, size)
+    upper = np.broadcast_to(upper, size)
     for faulty, fault in (
         (np.isnan(lower) | np.isnan(upper), "contain NaN (use None or infinity for no bound)"),
         (lower > upper, "are crossed. An upper bound is less than the corresponding lower bound."),
@@ -115,7 +118,8 @@ def _from_pairs(bounds: Any, size: int) -> tuple[Vector, Vector]:
             pairs = [(lower, upper) for lower, upper in bounds]
         except (TypeError, ValueError):
             raise ValueError(f"{expected}, or a Bounds object") from None
-        lowers, uppers = [pair[0] for pair in pairs], [pair[1] for pair in pairs]
+        lowers = [pair[0] for pair in pairs]
+        uppers = [pair[1] for pair in pairs]
     if len(lowers) not in (1, size):  # SciPy broadcasts a single pair
         raise ValueError(f"{expected}, but there are {len(lowers)}")
     return _side(lowers, -np.inf), _side(uppers, np.inf)

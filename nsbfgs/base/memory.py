@@ -18,7 +18,8 @@ class NotEnoughMemoryError(ValueError, MemoryError):
 
 
 def require_memory(doubles: int, subject: str, advice: str) -> None:
-    needed, available = 8 * doubles, min(_physical(), _address_space(), _group_limit())
+    needed = 8 * doubles
+    available = min(_physical(), _address_space(), _group_limit())
     if needed > available:
         raise NotEnoughMemoryError(
             f"{subject} needs {needed / 2**30:.3g} GiB, and this process may use "

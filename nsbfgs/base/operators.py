@@ -13,7 +13,8 @@ from nsbfgs.base.validation import real_array
 _WIDE_GAP = 1e4
 #: This factor is enough above eigenvalues that have vanished: that are below this fraction of the
 #: largest. Where the U-space spans ten decades, rounding leaves no room for a wide gap under it.
-_NARROW_GAP, _VANISHED = 30, 1e-10
+_NARROW_GAP = 30
+_VANISHED = 1e-10
 
 
 class InverseHessian(ABC):
@@ -71,7 +72,9 @@ class LimitedInverse(InverseHessian):
 
     def __init__(self, sk: Matrix, yk: Matrix, initial: Vector) -> None:
         super().__init__(initial.size)
-        self.sk, self.yk, self.initial = sk, yk, initial
+        self.sk = sk
+        self.yk = yk
+        self.initial = initial
 
     def __mul__(self, other: Any) -> Matrix:
         """A product, as for the `LinearOperator` of SciPy's L-BFGS-B."""
@@ -147,7 +150,8 @@ def initial_inverse(name: str, value: Any) -> float | InverseHessian:
     if isinstance(value, InverseHessian):
         return value
     if hasattr(value, "sk") and hasattr(value, "yk"):
-        sk, yk = real_array(name, value.sk), real_array(name, value.yk)
+        sk = real_array(name, value.sk)
+        yk = real_array(name, value.yk)
         return LimitedInverse(sk, yk, np.ones(sk.shape[1]))
     array = real_array(name, value)
     if array.ndim < 2:
@@ -190,6 +194,7 @@ def as_limited(inverse: float | InverseHessian, n: int) -> LimitedInverse:
     """Of a full matrix, only the diagonal is kept."""
     if isinstance(inverse, LimitedInverse):
         return inverse
-    dense, none = as_dense(inverse), np.empty((0, n))
+    dense = as_dense(inverse)
+    none = np.empty((0, n))
     diagonal = dense.diagonal() if isinstance(dense, np.ndarray) else np.full(n, dense)
     return LimitedInverse(none, none, np.maximum(diagonal, 1e-16 * diagonal.max()))

@@ -32,7 +32,10 @@ class Point:
     def __init__(
         self, x: Vector, f: float, g: Vector = NO_GRADIENT, g_norm: float = 0.0, call: int = -1
     ) -> None:
-        self.x, self.f, self.g, self.g_norm = x, f, g, g_norm
+        self.x = x
+        self.f = f
+        self.g = g
+        self.g_norm = g_norm
         #: Which call of the objective gave it, counting from 0.
         self.call = call
 
@@ -93,4 +96,5 @@ def x_of(request: Request) -> Vector:
 
 #: Unlike the BLAS, these give the same bits however many threads the process has. The Euclidean
 #: norm is free of overflow and underflow.
-dot, norm = core.dot_vectors, core.vector_norm
+dot = core.dot_vectors
+norm = core.vector_norm

@@ -59,7 +59,8 @@ class Polytope(NamedTuple):
 
     def room(self, x: Vector) -> tuple[Vector, Vector]:
         """How far each variable alone may move down, and up, before it breaks an inequality."""
-        normals, slack = self.normals[~self.is_equation], self.slack(x)[~self.is_equation, None]
+        normals = self.normals[~self.is_equation]
+        slack = self.slack(x)[~self.is_equation, None]
         with np.errstate(all="ignore"):
             distances = slack / abs(normals)
         down, up = (

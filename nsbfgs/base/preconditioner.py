@@ -26,7 +26,8 @@ class Preconditioner(Metric):
     """W is an array, a sparse matrix, or has `matvec` and `rmatvec`."""
 
     def __init__(self, operator: Any) -> None:
-        self._operator, self.shape = operator, operator.shape
+        self._operator = operator
+        self.shape = operator.shape
         self._transpose = None if hasattr(operator, "matvec") else operator.T
         self._is_diagonal = False
 
@@ -70,7 +71,8 @@ def _probes(n: int) -> Matrix:
 def preconditioner(name: str, value: Any) -> Preconditioner:
     if isinstance(value, Preconditioner):
         return value
-    is_sparse, is_operator = hasattr(value, "tocsr"), hasattr(value, "matvec")
+    is_sparse = hasattr(value, "tocsr")
+    is_operator = hasattr(value, "matvec")
     if is_sparse:
         value = value.tocsr(copy=True)
         value.data = real_array(name, value.data)
@@ -83,7 +85,8 @@ def preconditioner(name: str, value: Any) -> Preconditioner:
     with np.errstate(all="ignore"):
         metric._is_diagonal = _check_products(name, metric)
         if is_operator and shape[0] <= _LARGEST_WRITTEN_OUT:
-            value, is_operator = metric.pull(np.eye(shape[0])), False
+            value = metric.pull(np.eye(shape[0]))
+            is_operator = False
         if not is_operator and _condition(value) > _SINGULAR:
             raise ValueError(f"{name} is singular, or too nearly so for double precision")
     return metric
@@ -93,7 +96,8 @@ def _check_products(name: str, metric: Preconditioner) -> bool:
     """All that can be told from products with random vectors. Returns whether W is diagonal."""
     g, z = _probes(metric.shape[0])
     try:
-        pulled, pushed = metric.pull(g), metric.push(z)
+        pulled = metric.pull(g)
+        pushed = metric.push(z)
     except (AttributeError, NotImplementedError) as error:
         raise TypeError(f"{name} needs both matvec and its transpose, rmatvec") from error
     except ValueError as error:
@@ -110,7 +114,8 @@ def _check_products(name: str, metric: Preconditioner) -> bool:
 
 def _condition(matrix: Any) -> float:
     """An estimate, from one solve. It is 1 for a sparse matrix that would fill in too much."""
-    n, b = matrix.shape[0], _probes(matrix.shape[0])[0]
+    n = matrix.shape[0]
+    b = _probes(matrix.shape[0])[0]
     solve: Callable[[Vector], Any] = partial(np.linalg.solve, matrix)
     try:
         if hasattr(matrix, "tocsr"):

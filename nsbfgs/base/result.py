@@ -33,7 +33,9 @@ class Reason(str, Enum):
 
     def __new__(cls, value: str, status: int = 2, message: str = "") -> "Reason":
         member = str.__new__(cls, value)
-        member._value_, member.status, member.message = value, status, message
+        member._value_ = value
+        member.status = status
+        member.message = message
         return member
 
     def __str__(self) -> str:
@@ -100,7 +102,9 @@ class _Record(dict[str, Any]):
 class _ArrayRecord(_Record):
     """A record of arrays, which is equal only to itself."""
 
-    __eq__, __ne__, __hash__ = object.__eq__, object.__ne__, object.__hash__  # type: ignore[assignment]
+    __eq__ = object.__eq__
+    __ne__ = object.__ne__
+    __hash__ = object.__hash__  # type: ignore[assignment]
 
 
 @stored

@@ -55,7 +55,8 @@ def freeze(root: Any, given: Sequence[Any]) -> tuple[Any, list[np.ndarray[Any, A
             raise TypeError(f"{name} is not marked as stored")
         slots = [slot for kind in type(value).__mro__ for slot in getattr(kind, "__slots__", ())]
         fields = slots or vars(value)
-        derived, is_constant = getattr(value, "_derived", ()), hasattr(value, "_is_constant")
+        derived = getattr(value, "_derived", ())
+        is_constant = hasattr(value, "_is_constant")
         kept = (field for field in fields if field not in derived)
         return [name, {field: node(getattr(value, field), is_constant) for field in kept}]
 

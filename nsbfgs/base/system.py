@@ -10,7 +10,8 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
-_CGROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+_CGROUPS = Path("/sys/fs/cgroup")
+_MEMBERSHIP = Path("/proc/self/cgroup")
 #: How Slurm, PBS and Grid Engine tell a job its cores, to which they need not bind it.
 _JOB_CORES = "SLURM_CPUS_PER_TASK", "NCPUS", "NSLOTS"
 #: The most processes that a pool may have on Windows.

@@ -43,11 +43,11 @@ class Checkpoint:
     def __init__(self, options: RunOptions, method: Method, search: Search, jac: Any) -> None:
         self._name = options.checkpoint
         # The objective may change the working directory.
-        self.path, self._seconds = (
-            Path(options.checkpoint or "").absolute(),
-            options.checkpoint_seconds,
-        )
-        digest, box, self._x0 = hashlib.sha256(), search.box, search.x0
+        self.path = Path(options.checkpoint or "").absolute()
+        self._seconds = options.checkpoint_seconds
+        digest = hashlib.sha256()
+        box = search.box
+        self._x0 = search.x0
         for part in search.x0, box.lower, box.upper:
             digest.update(np.ascontiguousarray(part + 0.0, "<f8").tobytes())
         shared = {field.name for field in dataclasses.fields(RunOptions)}
@@ -68,7 +68,8 @@ class Checkpoint:
             "tol": options.tol,
         }
         self._signature, self._tolerances = search.signature()
-        self._written_at, self._has_warned = time.monotonic(), False
+        self._written_at = time.monotonic()
+        self._has_warned = False
 
     def read(self, search: Search) -> tuple[Summary, Snapshot | None] | None:
         """The summary, and the exact state if this run can take it up."""

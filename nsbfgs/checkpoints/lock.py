@@ -27,7 +27,8 @@ class Lock:
     def __init__(self, checkpoint: Path) -> None:
         target = checkpoint.resolve()
         path = target.with_name(f".{target.name}.lock")
-        self.gives_way, self._key = True, (os.getpid(), path)
+        self.gives_way = True
+        self._key = (os.getpid(), path)
         with _GUARD:
             holder = _HOLDERS.get(self._key)
             if holder is not None and holder.is_held and not holder.gives_way:

@@ -26,7 +26,9 @@ from nsbfgs.engine.search import Search
 from nsbfgs.engine.verdict import verdict
 
 #: The state is copied after this many calls, or if n is small, once they hold this many numbers.
-_FEWEST_CALLS, _MOST_CALLS, _LISTED_NUMBERS = 10, 200, 200_000
+_FEWEST_CALLS = 10
+_MOST_CALLS = 200
+_LISTED_NUMBERS = 200_000
 #: The witness is the first call whose f differs from the first f by this fraction.
 _WITNESS_CHANGE = 1e-3
 
@@ -44,7 +46,8 @@ class CheckpointedRun(Run):
     def __init__(
         self, method: Method, options: RunOptions, search: Search, jac: Any, callback: Any
     ) -> None:
-        self._file, self._users_metric = Checkpoint(options, method, search, jac), search.metric
+        self._file = Checkpoint(options, method, search, jac)
+        self._users_metric = search.metric
         self._period = min(max(_LISTED_NUMBERS // search.box.size, _FEWEST_CALLS), _MOST_CALLS)
         try:
             self._lock = Lock(self._file.path)
@@ -156,7 +159,8 @@ class CheckpointedRun(Run):
         assert self._snapshot is not None
         point = super()._record(point)
         self._snapshot.calls.append(Call(_checksum(point.x), point.f, point.g))
-        witness, first_f = self._witness, self._search.landscape.origin.f
+        witness = self._witness
+        first_f = self._search.landscape.origin.f
         is_telling = witness and abs(witness.f - first_f) > _WITNESS_CHANGE * abs(first_f)
         if not is_telling and point.is_finite and np.isrealobj(point.x):
             self._witness = point

@@ -6,12 +6,14 @@ from nsbfgs.base.point import Point, Steps, ValueOnly, dot, norm
 from nsbfgs.engine.landscape import Landscape
 
 #: f and g may differ by this fraction of their scales, as on another machine.
-_SAME_F, _SAME_G = 1e-6, 1e-4
+_SAME_F = 1e-6
+_SAME_G = 1e-4
 #: f may also differ by what this many roundings of x would cause.
 _ROUNDINGS = 1000
 #: If they are random, they may differ by this many times the spread of fresh values. A noisy f that
 #: is rounded often repeats itself, so up to this many are drawn.
-_SPREADS, _MOST_CALLS = 10, 16
+_SPREADS = 10
+_MOST_CALLS = 16
 
 
 def difference(landscape: Landscape, best: Point, witness: Point, exact: bool) -> Steps[str | None]:

@@ -34,7 +34,8 @@ class Snapshot(NamedTuple):
 
 @functools.cache
 def source_digest() -> str:
-    digest, root = hashlib.sha256(VERSION.encode()), Path(__file__).parents[1]
+    digest = hashlib.sha256(VERSION.encode())
+    root = Path(__file__).parents[1]
     for package in _SOLVER:
         for path in sorted((root / package).rglob("*.py")):
             digest.update(path.read_bytes())
@@ -52,7 +53,9 @@ def pack(snapshot: Snapshot) -> dict[str, Any]:
 
 
 def unpack(entries: Mapping[str, Any]) -> Snapshot:
-    state, arrays, offset = json.loads(entries["state"].tobytes()), [], 0
+    state = json.loads(entries["state"].tobytes())
+    arrays = []
+    offset = 0
     for kind, shape, order in state["arrays"]:
         flat = np.frombuffer(entries["state.numbers"], kind, int(np.prod(shape)), offset)
         arrays.append(flat.reshape(shape, order=order).copy("K"))

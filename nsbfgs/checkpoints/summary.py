@@ -19,7 +19,9 @@ _POINT = "x", "f", "g", "call"
 
 def summarize(search: Search, witness: Point, learnt: Mapping[str, Any]) -> dict[str, Any]:
     """The arrays, and under "header" what goes into JSON."""
-    landscape, budget, evidence = search.landscape, search.budget, search.evidence()
+    landscape = search.landscape
+    budget = search.budget
+    evidence = search.evidence()
     entries = {f"learnt.{name}": each for name, each in {**search.learnt, **learnt}.items()}
     entries["header"] = {
         **{name: getattr(budget, name) for name in ("nit", "nfev", "njev", "seconds")},
@@ -77,7 +79,8 @@ class Summary:
 
     def hand_over(self, search: Search) -> None:
         """To a new search, for want of the exact state."""
-        header, landscape = self._header, search.landscape
+        header = self._header
+        landscape = search.landscape
         search.warm_start = self._start
         search.ended_stages = self._stages
         search.learnt = self.learnt

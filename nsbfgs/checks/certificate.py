@@ -20,15 +20,18 @@ LARGEST_RADIUS = 1e-4
 LARGEST_GTOL = 1e-5
 #: Over the default radius f changes by this fraction of its scale, so that is what a certificate
 #: leaves open. The radius is still at least this many roundings of x.
-HARMLESS_CHANGE, _ROUNDINGS = 1e-9, 64
+HARMLESS_CHANGE = 1e-9
+_ROUNDINGS = 64
 #: A linearization may miss by this fraction of f's scale: several times the harmless change.
 _AGREEMENT = 1e-8
 #: The most gradients by default, as in the paper, and the most numbers that they may hold.
-_MOST_GRADIENTS, _MOST_NUMBERS = 100, 200_000
+_MOST_GRADIENTS = 100
+_MOST_NUMBERS = 200_000
 #: The check of an end is rare, and so may hold more.
 _MOST_IN_CHECK = 1_000_000
 #: However large n is, this many are kept. Two can still straddle a kink.
-_FEWEST, _FEWEST_IF_VAST = 4, 2
+_FEWEST = 4
+_FEWEST_IF_VAST = 2
 
 
 def shortest_in_hull(gradients: Sequence[Vector], x: Vector, box: Box) -> tuple[Vector, Vector]:
@@ -48,7 +51,8 @@ class StationarityTest:
 
     def __init__(self, search: Search, points: Sequence[Point] = ()) -> None:
         """Without `points`, it serves the check of an end."""
-        n, numbers = search.box.size, _MOST_NUMBERS if points else _MOST_IN_CHECK
+        n = search.box.size
+        numbers = _MOST_NUMBERS if points else _MOST_IN_CHECK
         rule = self.rule = search.rule
         self.search = search
         affordable = max(_FEWEST if n < VAST else _FEWEST_IF_VAST, numbers // n)
@@ -131,7 +135,8 @@ class StationarityTest:
 
         Nor does it across a variable that is far smaller than the radius.
         """
-        landscape, s = self.search.landscape, point.x - other.x
+        landscape = self.search.landscape
+        s = point.x - other.x
         allowed = _AGREEMENT * landscape.scale_of(point.f) + 100 * landscape.noise_at(point.f)
         if self.rule.radius is not None:
             allowed += 4 * max(point.g_norm, other.g_norm) * norm(s)

@@ -22,7 +22,8 @@ _OVER_NOISE = 30
 #: Two misses are the same if they agree this closely.
 _AGREEMENT = 0.03
 #: As fractions of |x - x0|: where a run tests its gradient, and where it looks for a lower f.
-_CLEAR_OF_KINKS, _BESIDE = 1e-2, 1e-5
+_CLEAR_OF_KINKS = 1e-2
+_BESIDE = 1e-5
 
 
 def gradient_error(
@@ -35,7 +36,8 @@ def gradient_error(
         far = yield box.reflect(centre.x, length * direction)
         if far.f == math.inf:
             continue
-        s, change = far.x - centre.x, far.f - centre.f
+        s = far.x - centre.x
+        change = far.f - centre.f
         low, high = sorted((dot(centre.g, s), dot(far.g, s)))
         miss = change - min(max(change, low), high)
         size = max(norm(centre.g * s), norm(far.g * s), abs(change))
@@ -65,7 +67,8 @@ def gradient_is_wrong(search: Search, centre: Point | None = None) -> Steps[bool
 
 def check_given_gradient(search: Search) -> Steps[None]:
     """End the run if the gradient is wrong, unless it has found the minimum all the same."""
-    best, landscape = search.best, search.landscape
+    best = search.best
+    landscape = search.landscape
     landscape.gradient_is_tested = True
     if search.evidence().is_local_proof:
         step = landscape.random_step(landscape.travelled(best.x), _BESIDE)

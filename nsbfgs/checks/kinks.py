@@ -26,7 +26,8 @@ def find_kink(
     """Bisect a step, keeping the half over which g changes more, until g is linear along it."""
     landscape = search.landscape
     scale = 1.0 if landscape.scaling is None else landscape.scaling
-    effect, explained = abs(dot(other.g - one.g, other.x - one.x)), search.exact_gradient
+    effect = abs(dot(other.g - one.g, other.x - one.x))
+    explained = search.exact_gradient
     first_jump = norm(scale * (other.g - one.g))
     for _ in range(bisections):
         if effect <= _OVER_NOISE * landscape.noise_at(one.f):
@@ -38,7 +39,8 @@ def find_kink(
         if half is None:
             return False
         one, other = half
-        leaving, arriving = dot(one.g, other.x - one.x), dot(other.g, other.x - one.x)
+        leaving = dot(one.g, other.x - one.x)
+        arriving = dot(other.g, other.x - one.x)
         explained &= slopes_explain(other.f - one.f, leaving, arriving)
     if not explained:
         yield from measure_noise(search)
@@ -53,7 +55,8 @@ def _rougher_half(
     one: Point, middle: Point, other: Point, scale: Vector | float
 ) -> tuple[Point, Point] | None:
     """None if g is about linear along the whole."""
-    first, second = scale * (middle.g - one.g), scale * (other.g - middle.g)
+    first = scale * (middle.g - one.g)
+    second = scale * (other.g - middle.g)
     if norm(first - second) / 2 <= _SMOOTH_DEVIATION * norm(first + second):
         return None
     return (one, middle) if norm(first) > norm(second) else (middle, other)
@@ -71,7 +74,8 @@ class KinkWatch:
 
     def __init__(self) -> None:
         self._usual = self._recent = 0.0
-        self._steps, self._next_test = 0, 3
+        self._steps = 0
+        self._next_test = 3
 
     def suspects(self, ratio: float, is_rough: bool = False) -> bool:
         """`ratio` is |y| / |s| for the latest step. Among dense kinks it need not grow at all."""
@@ -79,7 +83,8 @@ class KinkWatch:
         if ratio > self._recent:
             self._recent = ratio
         if self._steps % _RECENT == 0:
-            self._usual, self._recent = min(self._usual, self._recent), 0.0
+            self._usual = min(self._usual, self._recent)
+            self._recent = 0.0
         is_usual = ratio <= _GROWTH * self._usual and not is_rough
         if is_usual or 1 < self._steps < self._next_test:
             return False

@@ -11,10 +11,13 @@ from nsbfgs.engine.search import Search, Stop
 Request = Callable[[Vector], Vector | ValueOnly]
 
 #: A jump along a valley, and its offset to one side, as multiples of the last move.
-_ALONG, _ASIDE = 1.5, 0.2
+_ALONG = 1.5
+_ASIDE = 0.2
 #: A warm start is left by at most this fraction of the size of x, for a rise of this fraction of
 #: |f|. The rise is linear in the distance among kinks, so a few trials find it.
-_WARM_DISTANCE, _WARM_RISE, _WARM_TRIALS = 0.1, 1.0, 3
+_WARM_DISTANCE = 0.1
+_WARM_RISE = 1.0
+_WARM_TRIALS = 3
 
 
 def with_gradient(x: Vector) -> Vector:
@@ -23,7 +26,8 @@ def with_gradient(x: Vector) -> Vector:
 
 def finite_start(search: Search, x: Vector, request: Request) -> Steps[Point]:
     """Evaluate x, and if f is not finite there, points further and further from it."""
-    point, landscape = (yield request(x)), search.landscape
+    point = yield request(x)
+    landscape = search.landscape
     for exponent in range(-8, 1):
         if point.f < math.inf or search.box.all_fixed:
             break
@@ -41,7 +45,8 @@ def perturbed(
 
     Its distance is this fraction of |x - x0|, or if `wide` of the size of x.
     """
-    best, landscape = search.best, search.landscape
+    best = search.best
+    landscape = search.landscape
     lengths = landscape.sizes(best.x) if wide else landscape.travelled(best.x)
     while fraction > EPSILON:
         point = yield request(search.box.reflect(best.x, landscape.random_step(lengths, fraction)))
@@ -56,7 +61,8 @@ def perturbed(
 
 def off_the_kinks(search: Search) -> Steps[Point]:
     """A random point at which f is well above the best, as it would be at a cold start."""
-    best, fraction = search.best, _WARM_DISTANCE
+    best = search.best
+    fraction = _WARM_DISTANCE
     for _ in range(_WARM_TRIALS):
         point = yield from perturbed(search, fraction, wide=True)
         excess = (point.f - best.f) / (_WARM_RISE * abs(best.f))
@@ -84,8 +90,10 @@ def along_valley(search: Search, behind: Vector) -> Steps[Point]:
     Differences fail close to a kink, so a descent cannot follow a curved one far. The next
     descent comes down on it further on.
     """
-    x, landscape = search.best.x, search.landscape
-    move, aside = x - behind, landscape.random_step(landscape.sizes(x))
+    x = search.best.x
+    landscape = search.landscape
+    move = x - behind
+    aside = landscape.random_step(landscape.sizes(x))
     aside *= _ASIDE * norm(move) / norm(aside)
     point = yield search.box.project(x + _ALONG * move + aside)
     return point if point.f < math.inf else (yield from perturbed(search, _ASIDE))

@@ -10,7 +10,8 @@ from nsbfgs.base.point import EPSILON, Point, Steps, ValueOnly, Vector, dot
 from nsbfgs.engine.search import Search
 
 #: The values in a table, and the order of their differences. That order removes a smooth f.
-_VALUES, _ORDER = 6, 3
+_VALUES = 6
+_ORDER = 3
 #: The first spacing, as a fraction of the sizes. Single precision still resolves a thirtieth of it.
 _SPACING = 1e-4
 #: Between two tables the spacing changes by this factor. So does the effect of a kink.
@@ -22,7 +23,8 @@ _MOST_TABLES = 4
 
 def measure_noise(search: Search, is_smooth: bool = False) -> Steps[None]:
     """At the best point, unless that has been done for about this f."""
-    best, landscape = search.best, search.landscape
+    best = search.best
+    landscape = search.landscape
     if search.recovers and not landscape.noise_is_known(best.f):
         direction = landscape.random_step(landscape.sizes(best.x))
         level = yield from noise_along(
@@ -43,16 +45,19 @@ def noise_along(
 
     What the slopes explain is put down to kinks, unless f `is_smooth`: curvature would hide noise.
     """
-    coarser, zoom = math.inf, 1 / _ZOOM
+    coarser = math.inf
+    zoom = 1 / _ZOOM
     for _ in range(_MOST_TABLES):
         span = box.reflect(centre.x, _VALUES * spacing * direction) - centre.x
         values, unexplained = yield from _table(centre.x, span, box, request)
         if max(values) == math.inf:
-            spacing, direction = spacing / _ZOOM, -direction
+            spacing = spacing / _ZOOM
+            direction = -direction
             continue
         rises = abs(np.diff(values))
         if not rises.any() and coarser == math.inf:  # f is rounded more coarsely than this
-            spacing, zoom = spacing * _ZOOM, _ZOOM
+            spacing = spacing * _ZOOM
+            zoom = _ZOOM
             continue
         differences = np.diff(values, _ORDER) / math.sqrt(math.comb(2 * _ORDER, _ORDER))
         level = math.hypot(*differences) / math.sqrt(len(differences))
@@ -63,7 +68,8 @@ def noise_along(
             return level
         if coarser / _SAME_LEVEL < level < coarser * _SAME_LEVEL:
             return math.sqrt(level) * math.sqrt(coarser)
-        spacing, coarser = spacing * zoom, level
+        spacing = spacing * zoom
+        coarser = level
     return 0.0
 
 
@@ -74,7 +80,9 @@ def _table(
 
     x itself is left out, since a kink right beside it would look like noise.
     """
-    values, unexplained, last = [], 0.0, None
+    values = []
+    unexplained = 0.0
+    last = None
     for k in range(1, _VALUES + 1):
         point = yield request(box.project(x + k / _VALUES * span))
         if last is not None:
@@ -87,6 +95,7 @@ def _table(
 
 def _unexplained(one: Point, other: Point) -> float:
     """How far the change of f lies outside what the two slopes allow, even across kinks."""
-    s, change = other.x - one.x, other.f - one.f
+    s = other.x - one.x
+    change = other.f - one.f
     low, high = sorted((dot(one.g, s), dot(other.g, s)))
     return max(low - change, change - high, 0.0)

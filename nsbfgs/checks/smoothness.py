@@ -30,10 +30,14 @@ def _check_slope(search: Search, outcome: Outcome) -> Steps[None]:
 
     The parabola through a short step downhill then promises far more than was tolerated.
     """
-    end, rule, landscape, box = outcome.end, search.rule, search.landscape, search.box
+    end = outcome.end
+    rule = search.rule
+    landscape = search.landscape
+    box = search.box
     if search.best.has_gradient and StationarityTest(search).test_alone(search.best):
         return
-    slopes, f = box.free_part(end.x, end.g), end.f
+    slopes = box.free_part(end.x, end.g)
+    f = end.f
     if norm(slopes) > landscape.negligible_slope(end):
         sizes = np.minimum(landscape.sizes(end.x), box.half_widths)
         trial = yield box.project(end.x - _SHORT_STEP * sizes * np.sign(slopes))
@@ -59,7 +63,10 @@ def _check_linearity(search: Search, outcome: Outcome) -> Steps[None]:
     """The same for differences. Across a kink they need not be a subgradient, and prove nothing."""
     if search.best.g.size == 0:  # a difference was lower than the last iterate
         yield search.best.x
-    best, box, landscape, findings = search.best, search.box, search.landscape, search.findings
+    best = search.best
+    box = search.box
+    landscape = search.landscape
+    findings = search.findings
     certificate = findings.certificate_at(best)
     findings.forget()
     if not best.has_gradient:

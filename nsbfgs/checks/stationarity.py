@@ -39,15 +39,20 @@ def check_stationarity(search: Search, outcome: Outcome) -> Steps[None]:
 
 def _gather(search: Search, outcome: Outcome) -> Steps[bool]:
     """Note what the gradients around the best point show. Tells whether it took a way down."""
-    centre, landscape, note = search.best, search.landscape, search.findings.note
-    test, has_own_gradient = StationarityTest(search), centre.has_gradient
+    centre = search.best
+    landscape = search.landscape
+    note = search.findings.note
+    test = StationarityTest(search)
+    has_own_gradient = centre.has_gradient
     if not has_own_gradient:  # as at the tip of a cone, where a neighbour's gradient serves
         beside = yield from perturbed(search, 1e-12)
         centre = Point(centre.x, centre.f, beside.g, beside.g_norm, beside.call)
     neighbours = [each for each in outcome.neighbours if each is not centre]
     bundle = [*neighbours[-(test.capacity // 2) :], centre]
-    radius, negligible = test.radius(centre), landscape.negligible_slope(centre)
-    last_halved, idle = math.inf, 0
+    radius = test.radius(centre)
+    negligible = landscape.negligible_slope(centre)
+    last_halved = math.inf
+    idle = 0
     # A trial on bounds that x all but touches. They hold x, though not in a certificate.
     on_bounds = None
     for _ in range(test.capacity):

@@ -23,11 +23,13 @@ _DAMPING = 0.7
 _MOST_CHANGE = 1e4
 #: The trials end when every size changes by less than this factor.
 _CLOSE_ENOUGH = 5
-_MOST_TRIALS, _MOST_RESCALINGS = 8, 3
+_MOST_TRIALS = 8
+_MOST_RESCALINGS = 3
 #: A variable has converged, whatever its unit, once its slope is this fraction of its first.
 _CONVERGED = 1e-3
 #: From this many random trials, rows of equal length still seem to differ fivefold.
-_ROW_TRIALS, _ROW_SPREAD = 3, 15
+_ROW_TRIALS = 3
+_ROW_SPREAD = 15
 
 
 def spread(values: Vector) -> float:
@@ -84,7 +86,8 @@ def _has_idle_variables(search: Search, point: Point) -> Steps[bool]:
 
 def curvatures_differ(search: Search, point: Point) -> Steps[bool]:
     """Whether a diagonal would help: the rows of the Hessian differ much in length."""
-    landscape, rows = search.landscape, np.zeros(point.x.size)
+    landscape = search.landscape
+    rows = np.zeros(point.x.size)
     lengths = np.full(rows.size, landscape.travelled(point.x).mean())
     for _ in range(_ROW_TRIALS):
         trial = yield search.box.reflect(point.x, landscape.random_step(lengths, _TRIAL))
@@ -95,10 +98,13 @@ def curvatures_differ(search: Search, point: Point) -> Steps[bool]:
 
 def _rescale(search: Search) -> Steps[bool]:
     """Equilibrate the variables, and tell whether the run should go on with new sizes."""
-    box, landscape, point = search.box, search.landscape, search.best
+    box = search.box
+    landscape = search.landscape
+    point = search.best
     if landscape.rescalings >= _MOST_RESCALINGS or box.size == 1 or not point.has_gradient:
         return False
-    widths, target = box.half_widths, 0.0
+    widths = box.half_widths
+    target = 0.0
     guess = np.maximum(abs(point.x), abs(point.x - search.x0))
     sizes = np.minimum(np.where(guess > 0, guess, float(guess.max()) or 1.0), widths)
     if landscape.scaling is not None:
@@ -106,7 +112,8 @@ def _rescale(search: Search) -> Steps[bool]:
     for _ in range(_MOST_TRIALS):
         trial = yield box.reflect(point.x, landscape.random_step(sizes, _TRIAL))
         if trial.f == math.inf:
-            sizes, target = sizes / 100, target / 100
+            sizes = sizes / 100
+            target = target / 100
             continue
         effects = np.maximum(abs(point.g), abs(trial.g - point.g)) * sizes
         felt = (effects > 0) & (effects < math.inf)
@@ -115,7 +122,8 @@ def _rescale(search: Search) -> Steps[bool]:
         target = target or float(np.quantile(effects[felt], 0.75, method="higher"))
         factors = np.where(felt, (target / effects) ** _DAMPING, 1)
         corrected = np.minimum(sizes * factors.clip(1 / _MOST_CHANGE, _MOST_CHANGE), widths)
-        change, sizes = spread(corrected / sizes), corrected
+        change = spread(corrected / sizes)
+        sizes = corrected
         if change < _CLOSE_ENOUGH:
             break
     else:

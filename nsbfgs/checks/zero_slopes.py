@@ -21,7 +21,9 @@ _BISECTIONS = 3
 
 def check_zero_slopes(search: Search) -> Steps[bool]:
     """Whether a clearly lower point was found, on either side."""
-    best, box, landscape = search.best, search.box, search.landscape
+    best = search.best
+    box = search.box
+    landscape = search.landscape
     idle = abs(best.x - search.x0) <= _ROUNDING * abs(search.x0)
     if landscape.origin.has_gradient:  # an earlier check may have moved it along its plateau
         idle |= (landscape.origin.g == 0) & (best.g == 0 if best.has_gradient else True)

@@ -29,7 +29,9 @@ def from_best(stage: str, descend: Descend, applies: Condition, repeats: bool = 
     """From the first point, and later from the best. If it `repeats`, from each that is new."""
 
     def begin(run: ConstrainedPhases) -> Steps[Descent]:
-        search, point, run.first_point = run.search, run.first_point, None
+        search = run.search
+        point = run.first_point
+        run.first_point = None
         if point is None or search.is_feasible:
             point = search.best
         if not point.has_gradient:
@@ -50,7 +52,9 @@ def taking_over(stage: str, descend: Descend, applies: Condition, distance: floa
     """From where the last descent stands, or this fraction of |x - x0| away, clear of its kinks."""
 
     def begin(run: ConstrainedPhases) -> Steps[Descent]:
-        search, landscape, x = run.search, run.search.landscape, run.search.promising
+        search = run.search
+        landscape = run.search.landscape
+        x = run.search.promising
         point = yield search.box.reflect(x, landscape.random_step(landscape.travelled(x), distance))
         point = point if point.f < math.inf else (yield from best_with_gradient(search))
         if search.polytope is not None:  # x may now show sizes that a start at zero hid
@@ -64,7 +68,9 @@ def off_zero_slopes(stage: str, descend: Descend) -> Attempt:
     """A variable with no slope that has never moved may lie on a ridge, at a saddle point."""
 
     def begin(run: ConstrainedPhases) -> Steps[Descent | None]:
-        search, landscape, x = run.search, run.search.landscape, run.search.best.x
+        search = run.search
+        landscape = run.search.landscape
+        x = run.search.best.x
         step = _idle(search) * landscape.random_step(landscape.sizes(x), _MOVE)
         point = yield search.box.reflect(x, step)
         return descend(search, Start(point)) if point.f < math.inf else None
@@ -83,7 +89,8 @@ def restarts(stage: str, descend: Descend) -> Attempt:
 
 
 def _idle(search: ConstrainedSearch) -> NDArray[np.bool_]:
-    best, box = search.best, search.box
+    best = search.best
+    box = search.box
     sizes = search.landscape.sizes(best.x)
     is_unmoved = (abs(best.x - search.first_x) <= _ROUNDING * sizes) & (box.lower < box.upper)
     if not (is_unmoved.any() and best.has_gradient) or search.estimate is None:

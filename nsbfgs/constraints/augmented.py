@@ -28,27 +28,33 @@ _OUTGROWN = 100
 #: rho grows when a round has not cut the violation to this fraction.
 _ENOUGH_PROGRESS = 0.25
 #: The most rounds, and the most among kinks.
-_MOST_ROUNDS, _KINKED_ROUNDS = 100, 3
+_MOST_ROUNDS = 100
+_KINKED_ROUNDS = 3
 #: The two values must agree to this fraction of f's scale: as a rule, and where that is hard.
-_GAP, _ROUGH_GAP = 1e-8, 1e-7
+_GAP = 1e-8
+_ROUGH_GAP = 1e-7
 #: Below this gap the rounds are no longer rough, and each ends with a call at a feasible point.
 _NEAR = 1e-6
 #: A rough round ends once its gradient is this fraction of its change to the multipliers.
 _ROUGH = 0.02
 #: Among kinks it ends after so many gradients, and so many more for each variable, up to a limit.
-_KINKED_GRADIENTS, _PER_VARIABLE, _MOST_GRADIENTS = 100, 3, 600
+_KINKED_GRADIENTS = 100
+_PER_VARIABLE = 3
+_MOST_GRADIENTS = 600
 
 
 class AugmentedRounds(Rounds):
     def __init__(self, search: ConstrainedSearch, start: Start, plan: Plan) -> None:
         super().__init__(search, start, plan)
-        self._multipliers, self._last_change = np.zeros(self.slopes.size), math.inf
+        self._multipliers = np.zeros(self.slopes.size)
+        self._last_change = math.inf
         self._choose_rho()
         if "rho" in search.learnt and search.estimate is not None:
             self._rho = search.learnt.pop("rho")
             self._multipliers = search.estimate
         self._rounds = self._kinked_rounds = 0
-        self._is_rough, self._is_level = True, False
+        self._is_rough = True
+        self._is_level = False
         self._begin(start.matrix)
 
     def learnt(self) -> dict[str, Any]:
@@ -66,7 +72,8 @@ class AugmentedRounds(Rounds):
         return size > _OUTGROWN * self._size and self.distance(lowest.source) < self._size
 
     def _begin(self, matrix: InverseHessian | None) -> None:
-        self._rounds, self._tested = self._rounds + 1, 0
+        self._rounds = self._rounds + 1
+        self._tested = 0
         rho = self._rho / self.slopes / self.slopes
         self.begin_round(AugmentedLagrangian(self._multipliers, rho), matrix)
 
@@ -75,7 +82,8 @@ class AugmentedRounds(Rounds):
         return norm((self.inner.lowest.weights - self._multipliers) * self.slopes)
 
     def is_cut_short(self) -> bool:
-        inner, lowest = self.inner, self.inner.lowest
+        inner = self.inner
+        lowest = self.inner.lowest
         if inner.budget.nit == self._tested:
             return False
         self._tested = inner.budget.nit
@@ -87,17 +95,21 @@ class AugmentedRounds(Rounds):
         return self._is_level or (inner.landscape.kinked and inner.budget.gradients >= gradients)
 
     def end_round(self, reason: Reason | None) -> Steps[Ending | None]:
-        search, landscape, inner = self.search, self.search.landscape, self.inner
+        search = self.search
+        landscape = self.search.landscape
+        inner = self.inner
         if self.has_run_off:
             return self._go_on(None, GROWTH)
         if self._has_outgrown():
             self.measure()
             self._choose_rho()
-            self._multipliers, self._last_change = 0 * self._multipliers, math.inf
+            self._multipliers = 0 * self._multipliers
+            self._last_change = math.inf
             return self._go_on(None, 1)
         if reason is None and self._is_level:  # what looked like a kink was the penalty's edge
             landscape.kinked = False
-        violation, gap = self._change() / self._rho, math.inf
+        violation = self._change() / self._rho
+        gap = math.inf
         self._multipliers = inner.lowest.weights
         search.estimate = self._multipliers if search.mean is None else search.mean.multipliers
         is_near = self._rho * violation**2 <= _NEAR * landscape.scale_of(self.point.f)
@@ -109,7 +121,8 @@ class AugmentedRounds(Rounds):
             return self.conclude(reason, self._multipliers)
         matrix = None if landscape.kinked or inner.model is None else inner.model.inverse()
         if gap < 0 and reason is not None:  # a feasible point lay in a lower basin
-            self.point, matrix = (yield from search.evaluate(search.best.x)), None
+            self.point = yield from search.evaluate(search.best.x)
+            matrix = None
         is_slow &= not is_closed
         self._last_change = math.inf if is_slow else violation
         self._is_rough = landscape.kinked or not gap <= _NEAR

@@ -24,7 +24,8 @@ _CLEAR_OF_KINKS = 1e-2
 
 
 def _start(run: ConstrainedPhases) -> Steps[None]:
-    search, system = run.search, run.search.system
+    search = run.search
+    system = run.search.system
     x = search.first_x if search.warm_start is None else search.warm_start.x
     point = yield x
     if point.f == math.inf:
@@ -40,8 +41,11 @@ def _start(run: ConstrainedPhases) -> Steps[None]:
 
 def _seek_feasible(run: ConstrainedPhases) -> Steps[None]:
     """Minimize the violation alone: from the best point, from the first, and from random ones."""
-    search, system, landscape = run.search, run.search.system, run.search.landscape
-    x, ends = search.best.x, list[Restored]()
+    search = run.search
+    system = run.search.system
+    landscape = run.search.landscape
+    x = search.best.x
+    ends = list[Restored]()
     starts = [x]
     if search.recovers and not system.functions.is_linear.all():
         lengths = np.maximum(landscape.sizes(x), landscape.travelled(x))
@@ -65,7 +69,8 @@ def _seek_feasible(run: ConstrainedPhases) -> Steps[None]:
 
 def _check_derivatives(run: ConstrainedPhases) -> Steps[None]:
     """End the run if a Jacobian, or the gradient of f, does not match the values."""
-    search, landscape = run.search, run.search.landscape
+    search = run.search
+    landscape = run.search.landscape
     sizes = landscape.sizes(search.best.x)
     x = search.box.reflect(search.best.x, landscape.random_step(sizes, _CLEAR_OF_KINKS))
     direction = landscape.random_step(sizes)
@@ -85,8 +90,10 @@ def _check_derivatives(run: ConstrainedPhases) -> Steps[None]:
 
 def _is_wrong(search: ConstrainedSearch, k: int, x: Vector, direction: Vector) -> bool:
     """A random sum of the block's rows, each in its own unit, is tested as f would be."""
-    system, functions = search.system, search.system.functions
-    rows, values = functions.rows[k], system.values(x)
+    system = search.system
+    functions = search.system.functions
+    rows = functions.rows[k]
+    values = system.values(x)
     terms = system.terms(x, values)
     beside = system.values(search.box.reflect(x, _CLEAR_OF_KINKS * direction))
     units = np.maximum(abs(beside - values) / _CLEAR_OF_KINKS, terms)[rows]
@@ -97,7 +104,8 @@ def _is_wrong(search: ConstrainedSearch, k: int, x: Vector, direction: Vector) -
         point = Point(y, dot(weights, functions.values_of(k, y)), g, norm(g))
         return point if point.is_finite else Point(y, math.inf)
 
-    centre, noise = mixed(x), dot(weights, system.chance(terms)[rows])
+    centre = mixed(x)
+    noise = dot(weights, system.chance(terms)[rows])
     steps = gradient_error(centre, direction, search.box, noise)
     return centre.f < math.inf and bool(run_to_end(steps, mixed))
 

@@ -16,7 +16,8 @@ class Pattern:
     """Variables that share no row are probed together (Curtis, Powell and Reid, 1974)."""
 
     def __init__(self, sparsity: Any) -> None:
-        self._sparsity, (m, n) = sparsity, sparsity.shape
+        self._sparsity = sparsity
+        (m, n) = sparsity.shape
         self.rows, self.columns = sparsity.nonzero()
         order = np.argsort(self.columns, kind="stable")
         by_column = np.split(self.rows[order], np.searchsorted(self.columns[order], range(1, n)))

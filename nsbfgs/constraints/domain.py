@@ -30,7 +30,9 @@ _MOST_FALSE_ALARMS = 3
 @stored
 class Domain:
     def __init__(self, linear: System, system: System, polytope: Polytope) -> None:
-        self._linear, self._system, self._polytope = linear, system, polytope
+        self._linear = linear
+        self._system = system
+        self._polytope = polytope
         is_kept = any(block.keep_feasible for block in linear.functions.blocks)
         #: Those whose inequalities must hold strictly. If the first cannot, the next still must.
         self._strict = [linear] if is_kept else []
@@ -47,7 +49,8 @@ class Domain:
         return x if projected is None else projected
 
     def admitted(self, x: Vector) -> Vector:
-        x, strict = self.on_linear_rows(x), self._strict[0] if self._strict else None
+        x = self.on_linear_rows(x)
+        strict = self._strict[0] if self._strict else None
         if strict is not None and strict.breaks_inequality(strict.values(x)):
             x = self._inside(x, _ROUNDINGS * strict.precision.of_blocks().max(initial=EPSILON))
         return x
@@ -68,7 +71,8 @@ class Domain:
         if not self._strict:
             return box
         down, up = self._polytope.room(x)
-        lower, upper = box.project(x - down / 2), box.project(x + up / 2)
+        lower = box.project(x - down / 2)
+        upper = box.project(x + up / 2)
         return Box(np.where(lower < upper, [lower, upper], [box.lower, box.upper]).T, x.size)
 
     def suspects(self, point: Point, known: Point) -> bool:

@@ -17,10 +17,12 @@ from nsbfgs.phases.phases import Plan
 #: The two values must agree to this fraction of f's scale.
 _GAP = 1e-6
 #: A weight is this many times its multiplier, and this fraction of the largest.
-_OVER_MULTIPLIER, _OF_LARGEST = 2, 0.5
+_OVER_MULTIPLIER = 2
+_OF_LARGEST = 0.5
 #: A weight is too small if the mean w is this fraction of it, while the mean slope is less than
 #: this fraction of that of f.
-_SATURATED, _SETTLED = 0.98, 0.05
+_SATURATED = 0.98
+_SETTLED = 0.05
 #: Each round asks for this fraction of the last one's `gaptol`, to leave room for the restoration.
 _OF_GAPTOL = 0.5
 
@@ -30,7 +32,8 @@ class ExactRounds(Rounds):
 
     def __init__(self, search: ConstrainedSearch, start: Start, plan: Plan) -> None:
         super().__init__(search, start, plan)
-        self.weights, self._gaptol = self.weights_for(search.estimate), search.cuts.gaptol
+        self.weights = self.weights_for(search.estimate)
+        self._gaptol = search.cuts.gaptol
         self.weights = np.maximum(self.weights, search.learnt.pop("penalties", 0))
         self.begin()
 
@@ -54,7 +57,8 @@ class ExactRounds(Rounds):
         return False
 
     def end_round(self, reason: Reason | None) -> Steps[Ending | None]:
-        search, inner = self.search, self.inner
+        search = self.search
+        inner = self.inner
         if not inner.cuts.may_be_convex:
             search.cuts.refute()
         if self.has_run_off:
@@ -77,7 +81,8 @@ class ExactRounds(Rounds):
         return reason is not None and reason.status == 0
 
     def go_on(self, weights: Vector) -> Ending | None:
-        self.weights, self.growths = weights, self.growths + 1
+        self.weights = weights
+        self.growths = self.growths + 1
         if self.growths > MOST_GROWTHS:
             return Ending.STUCK
         self.begin()
@@ -113,7 +118,8 @@ class LongRounds(ExactRounds):
         if mean is not None and mean is not self._tested:
             slope = norm(self.units * self.search.box.free_part(self.inner.lowest.x, mean.slope))
             is_full = bool((abs(mean.multipliers) >= _SATURATED * self.weights).any())
-            self._tested, self._is_saturated = mean, is_full and slope <= _SETTLED * self.slope
+            self._tested = mean
+            self._is_saturated = is_full and slope <= _SETTLED * self.slope
         return self._is_saturated
 
     def blames_weights(self, reason: Reason | None) -> bool:

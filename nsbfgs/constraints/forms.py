@@ -135,7 +135,8 @@ def _from_dictionary(name: str, given: Mapping[str, Any]) -> Block:
     kind = str(given.get("type")).lower()
     if kind not in ("eq", "ineq"):
         raise ValueError(f"{name}['type'] must be 'eq' or 'ineq', not {given.get('type')!r}")
-    fun, jac = _function(name, given.get("fun")), _derivative(name, given.get("jac"))
+    fun = _function(name, given.get("fun"))
+    jac = _derivative(name, given.get("jac"))
     args = _arguments(fun, given.get("args", ()))
     return Block(
         name,

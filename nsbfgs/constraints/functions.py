@@ -42,19 +42,23 @@ class Functions:
     """The latest values and Jacobian are kept, so that asking again costs the user nothing."""
 
     def __init__(self, blocks: Sequence[Block], x: Vector, box: Box, options: RunOptions) -> None:
-        self.blocks, self._box, self._options = blocks, box, options
+        self.blocks = blocks
+        self._box = box
+        self._options = options
         first = [block.values(x) for block in blocks]
         ends = [0, *itertools.accumulate(each.size for each in first)]
         self.rows = [slice(*pair) for pair in itertools.pairwise(ends)]
         self.lower, self.upper = np.empty((2, ends[-1]))
         self.is_linear, self.has_jacobian = np.empty((2, ends[-1]), bool)
         for block, rows in zip(blocks, self.rows, strict=True):
-            self.lower[rows], self.upper[rows] = block.lower, block.upper
+            self.lower[rows] = block.lower
+            self.upper[rows] = block.upper
             self.is_linear[rows] = block.matrix is not None
             self.has_jacobian[rows] = block.jac is not None
         self.block_of = np.repeat(np.arange(len(blocks)), np.diff(ends))
         self.is_limited = np.isfinite(self.lower) | np.isfinite(self.upper)
-        self._x, self._values = x, np.concatenate([np.empty(0), *map(self._tidy, self.rows, first)])
+        self._x = x
+        self._values = np.concatenate([np.empty(0), *map(self._tidy, self.rows, first)])
         self.first_values = self._values
         for block, rows in zip(blocks, self.rows, strict=True):
             _check_first(block, self._values[rows])
@@ -72,7 +76,8 @@ class Functions:
 
     def values(self, x: Vector) -> Vector:
         if not _same(x, self._x):
-            self._x, self._values = x, self.values_anew(x)
+            self._values = self.values_anew(x)
+            self._x = x
         return self._values
 
     def values_anew(self, x: Vector) -> Vector:
@@ -81,7 +86,8 @@ class Functions:
         )
 
     def values_of(self, k: int, x: Vector) -> Vector:
-        block, rows = self.blocks[k], self.rows[k]
+        block = self.blocks[k]
+        rows = self.rows[k]
         values = block.fun(x) if block.matrix is not None else block.values(x)
         if values.size != rows.stop - rows.start:
             raise ValueError(f"{block.name} returned another number of values than at x0")
@@ -107,7 +113,8 @@ class Functions:
 
     def jacobian_of(self, k: int, x: Vector, probing: Probing) -> Any:
         """A slope that is not finite, as that of a root at 0, comes from a difference instead."""
-        block, rows = self.blocks[k], self.rows[k]
+        block = self.blocks[k]
+        rows = self.rows[k]
         if block.jac is None:
             return self._by_differences(k, x, probing)
         matrix = block.jacobian(x, rows.stop - rows.start)
@@ -120,21 +127,24 @@ class Functions:
         return matrix
 
     def _by_differences(self, k: int, x: Vector, probing: Probing) -> Any:
-        block, box, (steps, is_central) = self.blocks[k], self._box, self.steps_of(k, x, probing)
+        block = self.blocks[k]
+        box = self._box
+        (steps, is_central) = self.steps_of(k, x, probing)
         if probing.is_kinked and not is_central:  # as for f, at a point that is clear of the kinks
             lengths = KINK_OFFSET * probing.sizes * probing.precisions[k] ** KINK_EXPONENT
             x = box.reflect(x, Landscape(x, box, zlib.crc32(x.tobytes())).random_step(lengths))
         values = self._values[self.rows[k]] if _same(x, self._x) else self.values_of(k, x)
-        fun, pattern = partial(self.values_of, k), self._patterns.get(block)
+        fun = partial(self.values_of, k)
+        pattern = self._patterns.get(block)
         return differenced(fun, x, values, steps, box, is_central, pattern)
 
     def steps_of(self, k: int, x: Vector, probing: Probing) -> tuple[Vector, bool]:
         """Those of a block's differences, and whether they are central."""
-        block, sizes, precision = self.blocks[k], probing.sizes, probing.precisions[k]
-        is_central, given = (
-            block.is_central or probing.is_central,
-            self._given_steps(block, x, sizes),
-        )
+        block = self.blocks[k]
+        sizes = probing.sizes
+        precision = probing.precisions[k]
+        is_central = block.is_central or probing.is_central
+        given = self._given_steps(block, x, sizes)
         if given is not None:
             return given, is_central or bool((given >= _COARSE_STEP * sizes)[sizes > 0].any())
         if probing.is_kinked:
@@ -152,7 +162,8 @@ class Functions:
 
     def name_of(self, row: int) -> str:
         k = self.block_of[row]
-        name, rows = self.blocks[k].name, self.rows[k]
+        name = self.blocks[k].name
+        rows = self.rows[k]
         return f"{name}, row {row - rows.start}" if rows.stop - rows.start > 1 else name
 
 

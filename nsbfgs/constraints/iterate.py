@@ -22,8 +22,11 @@ class Iterate(NamedTuple):
 
     @classmethod
     def at(cls, search: ConstrainedSearch, point: Evaluation) -> "Iterate":
-        system, landscape, x = search.system, search.landscape, point.x
-        jacobian, terms = system.jacobian(x).dense(), system.terms(x, point.values)
+        system = search.system
+        landscape = search.landscape
+        x = point.x
+        jacobian = system.jacobian(x).dense()
+        terms = system.terms(x, point.values)
         g_errors = np.zeros(x.size)
         if not search.exact_gradient:
             rounding = landscape.noise_at(point.f) + EPSILON * dot(abs(point.g), abs(x))

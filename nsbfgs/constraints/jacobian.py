@@ -33,7 +33,9 @@ class Jacobian:
     def __init__(
         self, parts: Sequence[Part], rows: Sequence[slice], shape: tuple[int, int]
     ) -> None:
-        self._parts, self._rows, self._shape = parts, rows, shape
+        self._parts = parts
+        self._rows = rows
+        self._shape = shape
 
     def _blocks(self, wanted: Any = None) -> Iterator[tuple[Part, slice]]:
         pairs = zip(self._parts, self._rows, strict=True)
@@ -55,7 +57,8 @@ class Jacobian:
 
     def lengths(self, sizes: Vector) -> Vector:
         """The length of each row, with the variables in these units."""
-        terms, squares = self.terms(sizes), np.empty(self._shape[0])
+        terms = self.terms(sizes)
+        squares = np.empty(self._shape[0])
         largest = np.where(terms > 0, terms, 1)  # so that no square overflows
         for part, rows in self._blocks():
             if is_sparse(part.matrix):

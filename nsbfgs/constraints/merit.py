@@ -17,11 +17,13 @@ _CURVATURE = 0.5
 #: No variable moves by more than this many times its size.
 _LONGEST = 10
 #: The most trials, if f looks smooth and among kinks.
-_SMOOTH_TRIALS, _KINKED_TRIALS = 20, 50
+_SMOOTH_TRIALS = 20
+_KINKED_TRIALS = 50
 #: A first matrix is far too soft if f curves this many times as much.
 _FAR_TOO_SOFT = 100
 #: A step that is too long is cut to between these fractions.
-_SHORTEST_CUT, _LONGEST_CUT = 0.1, 0.5
+_SHORTEST_CUT = 0.1
+_LONGEST_CUT = 0.5
 
 
 class Taken(NamedTuple):
@@ -39,9 +41,12 @@ class MeritSearch:
     def __init__(
         self, search: ConstrainedSearch, start: Iterate, direction: Direction, weights: Vector
     ) -> None:
-        self._search, self.start = search, start
-        self.direction, self._weights = direction, weights
-        point, system = start.point, search.system
+        self._search = search
+        self.start = start
+        self.direction = direction
+        self._weights = weights
+        point = start.point
+        system = search.system
         self.merit = self.merit_of(point)
         #: Its decrease by the linearizations.
         self.predicted = self._penalty(point.values) - dot(weights, direction.violations)
@@ -59,10 +64,14 @@ class MeritSearch:
         return dot(self._weights, abs(self._search.system.excess(values)))
 
     def run(self, model: QuadraticModel, among_kinks: bool) -> Steps[Taken | None]:
-        start, (d, z, *_) = self.start.point, self.direction
+        start = self.start.point
+        (d, z, *_) = self.direction
         reach = _LONGEST / (abs(d / self._search.system.sizes(start.x)).max() or 1.0)
         longest = min(reach, max(self._longest_step(), 1.0) if among_kinks else 1.0)
-        t, short, long, found = min(longest, 1.0), 0.0, math.inf, None
+        t = min(longest, 1.0)
+        short = 0.0
+        long = math.inf
+        found = None
         for trial in range(_KINKED_TRIALS if among_kinks else _SMOOTH_TRIALS):
             x = self._search.box.moved(start.x, t * d)
             if (x == start.x).all() or (trial and t * self.predicted <= self.chance):
@@ -76,7 +85,8 @@ class MeritSearch:
             if merit > level and not among_kinks and self._is_bent(point, t, level):
                 point = yield from self._evaluate(self._corrected(model, point, t), level)
             if self.merit_of(point) <= level:
-                found, short = self._taken(point, t), t
+                found = self._taken(point, t)
+                short = t
                 is_curved = t * model.curvature_ratio(t * z, found.y) >= _CURVATURE
                 if not among_kinks or is_curved or t >= longest:
                     break
@@ -91,7 +101,8 @@ class MeritSearch:
 
     def _mends_scale(self, model: QuadraticModel, point: Evaluation, t: float) -> bool:
         """From near the free minimum of f, a first matrix makes the weights far too small."""
-        start, (d, z, *_) = self.start.point, self.direction
+        start = self.start.point
+        (d, z, *_) = self.direction
         ratio = 2 * (point.f - start.f - t * dot(start.g, d)) / (t * t * dot(z, z) or math.inf)
         self.is_outdated = self.merit > start.f and _FAR_TOO_SOFT < ratio < math.inf
         if self.is_outdated:
@@ -100,7 +111,9 @@ class MeritSearch:
 
     def _longest_step(self) -> float:
         """Within the bounds and the linear constraints."""
-        search, x, d = self._search, self.start.point.x, self.direction.d
+        search = self._search
+        x = self.start.point.x
+        d = self.direction.d
         to_row = math.inf if search.polytope is None else search.polytope.longest_step(x, d)
         return min(to_row, search.box.longest_step(x, d))
 
@@ -129,11 +142,13 @@ class MeritSearch:
 
     def _corrected(self, model: QuadraticModel, point: Evaluation, t: float) -> Vector:
         """The second-order correction, for a step of any length."""
-        start, shifted = self.start.point, self.start.point.values + self._bend(point, t) / t
+        start = self.start.point
+        shifted = self.start.point.values + self._bend(point, t) / t
         d = model.direction(self.start, shifted).d
         return self._search.box.moved(start.x, t * d) if np.isfinite(d).all() else point.x
 
     def _taken(self, point: Evaluation, t: float) -> Taken:
-        start, end = self.start, Iterate.at(self._search, point)
+        start = self.start
+        end = Iterate.at(self._search, point)
         y = point.g - start.point.g + self.direction.multipliers @ (end.jacobian - start.jacobian)
         return Taken(end, t, y, self.merit - self.merit_of(point))

@@ -37,7 +37,8 @@ _STEERING = 0.5
 _DAMPING = 0.2
 #: The whole matrix follows the curvature of its first step, and grows by at most this factor then.
 #: After a later full step it grows by at most this one, since BFGS is slow to mend a small matrix.
-_FIRST_GROWTH, _LATER_GROWTH = 100, 2
+_FIRST_GROWTH = 100
+_LATER_GROWTH = 2
 #: What it has learnt no longer holds once x has grown by this factor.
 _OUTGROWN = 1e3
 
@@ -59,7 +60,9 @@ class QuadraticModel:
         self, search: Search, system: System, point: Point, first_step: float | None
     ) -> None:
         """A first free step would be this long, or else move some variable by its size."""
-        box, sizes, metric = search.box, system.sizes(point.x), search.metric
+        box = search.box
+        sizes = system.sizes(point.x)
+        metric = search.metric
         factor = np.diag(sizes) if metric is None else metric.push(np.eye(metric.shape[1])).T
         is_free = box.lower < box.upper
         factor = factor * is_free[:, None]
@@ -67,7 +70,9 @@ class QuadraticModel:
         length = (
             norm(move / units_of(system)) / first_step if first_step else abs(move / sizes).max()
         )
-        self._system, self._factor, self.is_fresh = system, factor / math.sqrt(length or 1.0), True
+        self._system = system
+        self._factor = factor / math.sqrt(length or 1.0)
+        self.is_fresh = True
         self._sizes = sizes
         self._upper = np.flatnonzero(np.isfinite(box.upper) & is_free)
         self._lower = np.flatnonzero(np.isfinite(box.lower) & is_free)
@@ -76,12 +81,16 @@ class QuadraticModel:
 
     def direction(self, at: Iterate, values: Vector) -> Direction:
         """`values` are the point's own, except in a second-order correction."""
-        point, jacobian = at.point, at.jacobian
-        system, box, factor = self._system, self._system.box, self._factor
+        point = at.point
+        jacobian = at.jacobian
+        system = self._system
+        box = self._system.box
+        factor = self._factor
         normals, slack, is_equation = system.linearized(values, jacobian)
         is_elastic = ~system.functions.is_linear[system.side_rows]
         slack = np.where(is_elastic, slack, np.maximum(slack, 0) * ~is_equation)  # as in a polytope
-        bounded, sides = np.concatenate([self._upper, self._lower]), slack.size
+        bounded = np.concatenate([self._upper, self._lower])
+        sides = slack.size
         signs = np.where(np.arange(bounded.size) < self._upper.size, 1.0, -1.0)
         to_bounds = np.where(signs > 0, box.upper[bounded], box.lower[bounded]) - point.x[bounded]
         none = np.zeros(bounded.size, bool)
@@ -91,7 +100,8 @@ class QuadraticModel:
 
         def holds(z: Vector) -> bool:
             """Rows that depend on each other conflict by the errors of their slopes."""
-            d, allowed = factor @ z, system.allowed(at.terms, WELL_INSIDE) + system.conceded
+            d = factor @ z
+            allowed = system.allowed(at.terms, WELL_INSIDE) + system.conceded
             allowed += (at.jacobian_errors + _ROUNDING * abs(jacobian)) @ abs(d)
             is_met = abs(system.excess(values + jacobian @ d)) <= allowed
             return bool((is_met | system.functions.is_linear).all())
@@ -99,8 +109,11 @@ class QuadraticModel:
         z, self._multipliers, conflicts = _steered(
             point.g @ factor, rows, is_elastic, self._multipliers, holds
         )
-        d, is_held, holding = factor @ z, box.lower == box.upper, self._multipliers[sides:] > 0
-        d[bounded[holding]], is_held[bounded[holding]] = to_bounds[holding], True
+        d = factor @ z
+        is_held = box.lower == box.upper
+        holding = self._multipliers[sides:] > 0
+        d[bounded[holding]] = to_bounds[holding]
+        is_held[bounded[holding]] = True
         violations = abs(system.excess(values + jacobian @ d)) if conflicts else 0 * values
         multipliers = system.by_row(self._multipliers[:sides])
         return Direction(d, z, multipliers, is_held, conflicts, violations)
@@ -124,11 +137,14 @@ class QuadraticModel:
             ratio = max(ratio, 1 / (_FIRST_GROWTH if self.is_fresh else _LATER_GROWTH))
             self.stiffen(ratio)
             z = z * math.sqrt(ratio)
-        pulled, zz, self.is_fresh = y @ self._factor, dot(z, z), False
+        pulled = y @ self._factor
+        zz = dot(z, z)
+        self.is_fresh = False
         sy = dot(z, pulled)
         if sy < _DAMPING * zz:
             fraction = (1 - _DAMPING) * zz / (zz - sy)
-            pulled, sy = fraction * pulled + (1 - fraction) * z, _DAMPING * zz
+            pulled = fraction * pulled + (1 - fraction) * z
+            sy = _DAMPING * zz
         change = np.outer(self._factor @ z, z / np.sqrt(sy) / np.sqrt(zz) - pulled / sy)
         if np.isfinite(change).all():
             self._factor += change

@@ -30,7 +30,8 @@ class Optimality:
         self._search = search
         self._enlargements = 0
         #: The gradient of the Lagrangian, less what the bounds hold; and its largest terms so far.
-        self._residual, self._terms = np.zeros(search.box.size), np.zeros(search.box.size)
+        self._residual = np.zeros(search.box.size)
+        self._terms = np.zeros(search.box.size)
 
     def observe(self, point: Evaluation, jacobian: Matrix, direction: Direction) -> None:
         multipliers = direction.multipliers
@@ -42,13 +43,13 @@ class Optimality:
 
         A slope r where the curvature is about the scale of f leaves a decrease of r^2 / scale.
         """
-        search, landscape = self._search, self._search.landscape
-        scale, sizes = max(landscape.scale_of(point.f), 0.0), landscape.sizes(point.x)
+        search = self._search
+        landscape = self._search.landscape
+        scale = max(landscape.scale_of(point.f), 0.0)
+        sizes = landscape.sizes(point.x)
         tolerance = leniency * (chance + _OVER_FTOL * search.ftol * scale)
-        slope, terms = (
-            dot(abs(self._residual), sizes) / math.sqrt(sizes.size),
-            dot(abs(point.g), sizes),
-        )
+        slope = dot(abs(self._residual), sizes) / math.sqrt(sizes.size)
+        terms = dot(abs(point.g), sizes)
         is_level = slope <= math.sqrt(tolerance) * math.sqrt(max(scale, _LEAST_CURVATURE * terms))
         is_level |= slope <= _ROUNDING * terms or norm(self._residual) <= (search.gtol or 0)
         is_flat = not point.g.any() and not self._search.may_be_undefined(point)
@@ -56,7 +57,9 @@ class Optimality:
 
     def enlarges(self, point: Evaluation, multipliers: Vector) -> Steps[bool]:
         """Whether a variable is so large that its slope only seems slight. Its size then grows."""
-        search, landscape, residual = self._search, self._search.landscape, self._residual
+        search = self._search
+        landscape = self._search.landscape
+        residual = self._residual
         sizes = landscape.sizes(point.x)
         is_idle = abs(residual) > _CONVERGED * self._terms
         is_idle &= abs(residual) * sizes > EPSILON * dot(self._terms, sizes)

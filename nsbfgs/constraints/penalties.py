@@ -16,7 +16,8 @@ class Lagrangian(NamedTuple):
     multipliers: Vector
 
     def at(self, system: System, values: Vector) -> tuple[float, Vector]:
-        functions, multipliers = system.functions, self.multipliers
+        functions = system.functions
+        multipliers = self.multipliers
         limits = np.where(multipliers > 0, functions.upper, functions.lower)
         return dot(multipliers, np.where(multipliers == 0, 0, values - limits)), multipliers
 

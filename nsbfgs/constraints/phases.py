@@ -78,7 +78,8 @@ class ConstrainedPhases:
         return inside if domain.confirms(point, inside, self.search.iterate) else point
 
     def _evaluate(self, request: Request, x: Vector) -> Steps[Evaluation]:
-        search, level = self.search, request.f if isinstance(request, IfLower) else math.inf
+        search = self.search
+        level = request.f if isinstance(request, IfLower) else math.inf
         search.asked = x
         if isinstance(request, ValueOnly) or search.exact_gradient:
             point = yield ValueOnly(x) if isinstance(request, ValueOnly) else x

@@ -14,7 +14,8 @@ from nsbfgs.constraints.functions import Functions
 from nsbfgs.engine.landscape import SINGLE_EPSILON, Landscape
 
 #: A row may be off by this many times its rounding, or this many times its noise.
-ROUNDINGS, _DEVIATIONS = 2, 4
+ROUNDINGS = 2
+_DEVIATIONS = 4
 #: Up to this many roundings are not worth the name of noise.
 _LEAST_NOISE = 1000
 #: A row's terms are read off its change over this fraction of the sizes.
@@ -32,19 +33,22 @@ _MOST_MEASURED = 100
 @stored
 class Precision:
     def __init__(self, functions: Functions) -> None:
-        self._functions, blocks = functions, functions.blocks
+        self._functions = functions
+        blocks = functions.blocks
         #: The rounding unit of each block.
         self._units = np.full(len(blocks), EPSILON)
         self._may_be_single = np.array([block.matrix is None for block in blocks], bool)
         #: The noise in each row, and that over its terms at the time. It shrinks with them.
-        self._noise, self._relative = np.zeros(functions.lower.size), np.zeros(functions.lower.size)
+        self._noise = np.zeros(functions.lower.size)
+        self._relative = np.zeros(functions.lower.size)
 
     def observe(self, x: Vector, values: Vector) -> None:
         """A block is in single precision for as long as that holds its values, though not x."""
         for k in self._may_be_single.nonzero()[0]:
             shown = values[self._functions.rows[k]]
             if not _fits_single(shown):
-                self._may_be_single[k], self._units[k] = False, EPSILON
+                self._may_be_single[k] = False
+                self._units[k] = EPSILON
             elif shown.any() and not _fits_single(x):
                 self._units[k] = SINGLE_EPSILON
 
@@ -63,7 +67,8 @@ class Precision:
 
     def measure(self, x: Vector, landscape: Landscape, box: Box, wanted: Any) -> None:
         """The noise in these rows. They share their calls."""
-        known, rows = dict[bytes, Vector](), np.flatnonzero(wanted)
+        known = dict[bytes, Vector]()
+        rows = np.flatnonzero(wanted)
         if not rows.size:
             return
         directions = [landscape.random_step(landscape.sizes(x)) for _ in range(_LINES)]
@@ -79,7 +84,8 @@ class Precision:
 
         # Over steps this short, a row in double precision is straight, and not level. One that
         # moves in whole stairs cannot look straight at an irrational ratio.
-        here, span = values_at(x), box.reflect(x, _BESIDE * directions[0]) - x
+        here = values_at(x)
+        span = box.reflect(x, _BESIDE * directions[0]) - x
         near, far, beside = (
             values_at(box.project(x + t * span)) for t in (_SHORT, math.e * _SHORT, 1)
         )
@@ -93,7 +99,8 @@ class Precision:
             levels = (run_to_end(steps, partial(value, row)) for steps in tables)
             level = next((each for each in levels if each > least[row]), 0.0)
             if level:
-                self._noise[row], self._relative[row] = level, level / terms[row]
+                self._noise[row] = level
+                self._relative[row] = level / terms[row]
 
 
 def _fits_single(values: Vector) -> bool:

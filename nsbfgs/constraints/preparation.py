@@ -20,7 +20,8 @@ from nsbfgs.phases.phases import Plan
 
 #: A step of SQP costs O(n^3), which is affordable up to this n. With a row for every other
 #: variable it is worth more, since the rows then leave little to learn, and make a penalty stiff.
-_SMALL, _SMALL_IF_MANY_ROWS = 500, 1000
+_SMALL = 500
+_SMALL_IF_MANY_ROWS = 1000
 #: The program holds its rows as a dense matrix, of up to this many numbers.
 _MOST_NUMBERS = 5_000_000
 
@@ -42,7 +43,8 @@ def prepare(
     least_squares: Plan,
 ) -> Approach | None:
     """Complete the search, and choose the approach. None if the constraints limit nothing."""
-    x, n = search.x0, search.box.size
+    x = search.x0
+    n = search.box.size
 
     def system_of(chosen: Sequence[Block], x: Vector) -> System:
         functions = Functions(chosen, x, search.box, options)
@@ -63,7 +65,8 @@ def prepare(
     if kept is not None and not holds:
         worst = linear.worst(linear.values(x))
         raise ValueError(f"{kept}: keep_feasible cannot be met. The worst constraint is {worst}")
-    search.first_x, search.system = x, system_of(blocks, x)
+    search.first_x = x
+    search.system = system_of(blocks, x)
     system = search.system
     if not system.side_rows.size:
         return None
@@ -89,14 +92,16 @@ def _is_small(system: System) -> bool:
 def _check_kept(name: str, linear: System, preferred: Approach) -> None:
     if preferred is Approach.PENALTY:
         raise ValueError(f"{name}: keep_feasible needs the method 'auto', 'bundle' or 'L-BFGS-B'")
-    n, rows = linear.box.size, linear.side_rows.size
+    n = linear.box.size
+    rows = linear.side_rows.size
     subject = f"{name}: keep_feasible, which holds {rows} rows of length {n} as a dense matrix,"
     require_memory(8 * n * rows, subject, "leave it out")
 
 
 def _on_linear_rows(linear: System, x: Vector, restoration: Restoration) -> tuple[Vector, bool]:
     """The nearest point, in the sizes that these rows suggest. f may later suggest others."""
-    landscape, usual = linear.landscape, linear.landscape.least_sizes()
+    landscape = linear.landscape
+    usual = linear.landscape.least_sizes()
     find_sizes(linear, x)
     x, holds, _ = restoration(linear, x, is_thorough=True)
     landscape.note_least_sizes(usual)

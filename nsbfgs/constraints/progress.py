@@ -20,7 +20,9 @@ class MeritProgress:
         self, search: ConstrainedSearch, start: Evaluation, window: int, relative: float
     ) -> None:
         """Over a window of steps, the merit must decrease by this fraction of the scale of f."""
-        self._search, self._window, self._relative = search, window, relative
+        self._search = search
+        self._window = window
+        self._relative = relative
         #: The iterates at which the window began, and at which the matrix last failed.
         self._window_start = start
         self._failed_at: Evaluation | None = None
@@ -38,18 +40,23 @@ class MeritProgress:
         self._conflicts += line.direction.conflicts
         violation = self._search.system.maxcv(point.values)
         if violation < self._least_violation / 2:
-            self._conflicts, self._least_violation = 0, violation
+            self._conflicts = 0
+            self._least_violation = violation
 
     def after_failure(self, line: MeritSearch) -> bool:
         """Whether a new matrix is worth trying: the last one gained, or was the first."""
-        point, last = line.start.point, self._failed_at
-        self._idle_steps, self._failed_at, self._failures = 0, point, self._failures + 1
+        point = line.start.point
+        last = self._failed_at
+        self._idle_steps = 0
+        self._failed_at = point
+        self._failures = self._failures + 1
         has_gained = last is None or self._has_gained(line, last, point)
         return has_gained and self._failures <= _MOST_FAILURES
 
     def forgive(self) -> None:
         """Something other than the matrix was at fault, and has been put right."""
-        self._idle_steps, self._failed_at = 0, None
+        self._idle_steps = 0
+        self._failed_at = None
 
     @property
     def is_idle(self) -> bool:

@@ -12,19 +12,22 @@ from nsbfgs.matrices.program import QuadraticProgram, Status
 
 #: It aims at the first fraction of what is allowed, so that the next steps have room to drift as
 #: far as the second.
-WELL_INSIDE, INSIDE = 0.01, 0.5
+WELL_INSIDE = 0.01
+INSIDE = 0.5
 #: Smooth rows seldom need more steps than this. After them, each inequality that is violated stays
 #: as a cut, so that the pieces of a kinked row do not take turns.
 _PLAIN_STEPS = 3
 #: The most steps, and so many more for each cut, up to this many cuts for each variable.
-_MOST_STEPS, _CUTS_PER_VARIABLE = 12, 2
+_MOST_STEPS = 12
+_CUTS_PER_VARIABLE = 2
 #: It has diverged once a step is this many times as long as the first.
 _DIVERGED = 100
 
 
 def project(system: System, x: Vector, reach: Vector | None = None) -> Vector | None:
     """None if it fails. With `reach`, the inequalities hold that far around the point."""
-    cuts, lengths = Polytope.without_rows(x.size), list[float]()
+    cuts = Polytope.without_rows(x.size)
+    lengths = list[float]()
     is_curved = ~system.functions.is_linear[system.side_rows]
     while len(lengths) < _MOST_STEPS + min(cuts.limits.size, _CUTS_PER_VARIABLE * x.size):
         values = system.values(x)

@@ -18,7 +18,8 @@ from nsbfgs.engine.verdict import verdict
 from nsbfgs.phases.phases import Phases, Plan
 
 #: The most calls of the constraints: as a rule, and before the problem is called infeasible.
-_USUAL_CALLS, _MOST_CALLS = 3000, 30_000
+_USUAL_CALLS = 3000
+_MOST_CALLS = 30_000
 #: A descent that leaves this fraction of the squared violation was still on the right scale.
 _ON_SCALE = 1e-3
 #: At a smooth minimum, the slope over the size of x is less than this fraction of the violation.
@@ -37,16 +38,20 @@ class Restoration:
     """Newton's method if the program is affordable, and then least squares by this plan."""
 
     def __init__(self, plan: Plan, has_program: bool, budget: Budget) -> None:
-        self._plan, self._has_program, self._budget = plan, has_program, budget
+        self._plan = plan
+        self._has_program = has_program
+        self._budget = budget
 
     def __call__(self, system: System, x: Vector, is_thorough: bool = False) -> Restored:
         projected = project(system, x) if self._has_program else None
         if projected is not None:
             return Restored(projected, True)
-        calls, is_least = _MOST_CALLS if is_thorough else _USUAL_CALLS, False
+        calls = _MOST_CALLS if is_thorough else _USUAL_CALLS
+        is_least = False
         while calls > 0 and system.maxcv(system.values(x)) < math.inf:
             search, reason = self._least_squares(system, x, calls)
-            x, calls = search.best.x, calls - search.budget.nfev
+            x = search.best.x
+            calls = calls - search.budget.nfev
             if reason is Reason.FTARGET:
                 return Restored(x, True)
             has_stayed = search.best.f > 1 - _ON_SCALE
@@ -57,7 +62,8 @@ class Restoration:
 
     def _least_squares(self, system: System, x: Vector, calls: int) -> tuple[Search, Reason]:
         """Minimize the squared distances from the rows, as a fraction of what they are at x."""
-        search, values = Search(RunOptions(), x, system.box, True, StoppingRule()), system.values(x)
+        search = Search(RunOptions(), x, system.box, True, StoppingRule())
+        values = system.values(x)
         if system.landscape.scaling is not None:
             search.landscape.note_scaling(system.landscape.scaling)
         lengths = row_slopes(system, x, values)
@@ -88,7 +94,8 @@ class Restoration:
 
 def _is_level(search: Search) -> bool:
     """Stiff rows can stall a descent while its slope still leads to a feasible point."""
-    best, landscape = search.best, search.landscape
+    best = search.best
+    landscape = search.landscape
     if landscape.kinked or not best.has_gradient:
         return landscape.kinked
     slopes = search.box.free_part(best.x, best.g)

@@ -25,7 +25,8 @@ from nsbfgs.engine.verdict import verdict
 from nsbfgs.phases.phases import Phases, Plan
 
 #: A penalty that is too weak grows by this factor. After this many growths, it is not what lacks.
-GROWTH, MOST_GROWTHS = 10, 10
+GROWTH = 10
+MOST_GROWTHS = 10
 #: x has run off when it is this many times further from feasible than its start was large.
 _RUN_OFF = 20
 #: Unless it is this close to feasible for its own size, and so may be on the way to an unbounded f.
@@ -51,7 +52,8 @@ class Rounds(Descent):
 
     def measure(self) -> None:
         """The slope of each row and of f, and the size of x, where the next round begins."""
-        point, landscape = self.point, self.search.landscape
+        point = self.point
+        landscape = self.search.landscape
         self.units = units_of(self.search.system)
         self.slopes = row_slopes(self.search.system, point.x, point.values)
         self.extent = norm(self.search.system.sizes(point.x) / self.units)
@@ -63,7 +65,8 @@ class Rounds(Descent):
         inner.warm_start = WarmStart(self.point.x, matrix)
         self._phases = Phases(inner, self._plan)
         self._furthest = _RUN_OFF * (self.extent + self.distance(self.point))
-        self._running, self.has_run_off = RunningMean(), False
+        self._running = RunningMean()
+        self.has_run_off = False
         #: Of the latest stretch of calls.
         self.mean: Mean | None = None
 
@@ -71,7 +74,8 @@ class Rounds(Descent):
         return None
 
     def advance(self) -> Steps[Ending | None]:
-        inner, reason = self.inner, None
+        inner = self.inner
+        reason = None
         inner.follow_budget()
         try:
             yield from relay(self._phases.advance(), self.answer)
@@ -125,13 +129,16 @@ class Rounds(Descent):
 
     def gap(self, multipliers: Vector) -> Steps[float]:
         """How far the best feasible f lies above the round's lowest value, over the scale of f."""
-        search, landscape, lowest = self.search, self.search.landscape, self.inner.lowest
+        search = self.search
+        landscape = self.search.landscape
+        lowest = self.inner.lowest
         yield from search.restore(lowest.source)
         if not search.is_feasible:
             return math.inf
         if search.cuts.gaptol is not None and lowest.has_gradient:
             search.offer_cut(self.inner.cuts.plane or Plane.through([lowest], np.ones(1)))
-        system, best = search.system, search.evaluation_of(search.best)
+        system = search.system
+        best = search.evaluation_of(search.best)
         chance = 2 * landscape.tolerance(best.f)
         chance += dot(abs(multipliers), system.chance(system.terms(best.x, best.values)))
         gap = best.f + dot(abs(multipliers), system.conceded) - lowest.f
@@ -139,7 +146,8 @@ class Rounds(Descent):
 
     def conclude(self, reason: Reason | None, multipliers: Vector | None) -> Ending:
         """The round's lowest value agrees with f at a feasible point. Was it a minimum?"""
-        search, agrees = self.search, reason is not None and reason.status == 0
+        search = self.search
+        agrees = reason is not None and reason.status == 0
         fault = reason if reason is Reason.NOT_FINITE else None
         search.conclude(search.best.f, multipliers, penalty_agrees=agrees, fault=fault)
         return Ending.STUCK

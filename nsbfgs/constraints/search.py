@@ -56,12 +56,14 @@ class ConstrainedSearch(Search):
     ) -> None:
         super().__init__(options, x0, box, exact_gradient, rule)
         self.budget.set_call_aside()
-        self.is_feasible, self._violation = False, math.inf
+        self.is_feasible = False
+        self._violation = math.inf
         #: The point that f is being asked for. The probes of a difference are not candidates.
         self.asked: Vector | None = None
         self._first: Evaluation | None = None
         #: The latest iterate; and where the descent stands, which may be lower but not feasible.
-        self.iterate, self.promising = self.best, x0
+        self.iterate = self.best
+        self.promising = x0
         #: The latest estimate of the multipliers, and those that belong to the evidence.
         self.estimate: Vector | None = None
         self._multipliers: Vector | None = None
@@ -98,7 +100,9 @@ class ConstrainedSearch(Search):
 
     def consider(self, point: Evaluation) -> None:
         """Make it the best point, if it is."""
-        system, best, tests_convexity = self.system, self.best, self.cuts.gaptol is not None
+        system = self.system
+        best = self.best
+        tests_convexity = self.cuts.gaptol is not None
         is_better = point.f < best.f or not self.is_feasible
         if not (math.isfinite(point.f) and (is_better or tests_convexity)):
             return
@@ -107,11 +111,13 @@ class ConstrainedSearch(Search):
                 self.cuts.witness(point)
             elif tests_convexity:  # a plane need lie under f only where the constraints hold
                 self.cuts.confront(point, best)
-            self.best, self.is_feasible = point if is_better else best, True
+            self.best = point if is_better else best
+            self.is_feasible = True
         elif not (self.is_feasible or self.is_infeasible):
             violation = system.maxcv(point.values)
             if (violation, point.f) < (self._violation, best.f):
-                self.best, self._violation = point, violation
+                self.best = point
+                self._violation = violation
 
     def accept(self, point: Point, model: Model | None = None) -> None:
         """A tie in f says nothing here, so the best point stays."""
@@ -130,7 +136,8 @@ class ConstrainedSearch(Search):
         terms = dot(abs(point.g), abs(point.x)) if point.has_gradient else 0.0
         height = point.f + abs(point.f - first.f) + terms
         self.landscape.note_start(Point(self.x0, height, first.g, first.g_norm), point)
-        self.iterate, self.promising = point, point.x
+        self.iterate = point
+        self.promising = point.x
         if self.is_feasible and point.x is self.best.x:
             self._explored = point.f
 
@@ -162,7 +169,9 @@ class ConstrainedSearch(Search):
 
     def last_point(self) -> Vector | None:
         """Where the descent stands, made feasible."""
-        budget, system, x = self.budget, self.system, self.promising
+        budget = self.budget
+        system = self.system
+        x = self.promising
         if budget.is_out_of_time():
             budget.deadline = budget.started + (1 + _OVERTIME) * budget.seconds
         with np.errstate(all="ignore"):
@@ -177,7 +186,8 @@ class ConstrainedSearch(Search):
         allowed = self.findings.allowed(f)
         allowed += 0.0 if multipliers is None else self.profit(multipliers)
         if self._may_be_minimum() and f - self.best.f <= allowed:
-            self._explored, self._multipliers = self.best.f, multipliers
+            self._explored = self.best.f
+            self._multipliers = multipliers
             self.findings.note(self.best.f, **seen)
 
     def _may_be_minimum(self) -> bool:
@@ -196,7 +206,8 @@ class ConstrainedSearch(Search):
 
     def note_least_violation(self, point: Evaluation) -> None:
         if not self.is_feasible:
-            self.best, self._violation = point, self.system.maxcv(point.values)
+            self.best = point
+            self._violation = self.system.maxcv(point.values)
             self._least_violated = point.x
 
     @property
@@ -205,7 +216,8 @@ class ConstrainedSearch(Search):
         return self._least_violated is self.best.x
 
     def evidence(self) -> Evidence:
-        best, ctol = self.best, self.system.ctol
+        best = self.best
+        ctol = self.system.ctol
         evidence = self.findings.at(best) if self._may_be_minimum() else Evidence()
         evidence = evidence._replace(wrong_jacobian=self.wrong_jacobian)
         is_within_ctol = ctol is not None and self._violation <= ctol
@@ -215,7 +227,8 @@ class ConstrainedSearch(Search):
         return evidence._replace(violation=violation, least_violation=self.is_infeasible)
 
     def finish(self, result: Result) -> None:
-        system, best = self.system, self.best
+        system = self.system
+        best = self.best
         values = best.values if isinstance(best, Evaluation) else system.functions.first_values
         result.maxcv = system.maxcv(values)
         multipliers = self.estimate if result.reason is Reason.PROVED else self._multipliers

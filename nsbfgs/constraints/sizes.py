@@ -25,16 +25,21 @@ _KEPT = 1e-2
 
 def find_sizes(system: System, x: Vector, point: Point | None = None) -> None:
     """With `point`, f has a say too."""
-    landscape, functions, values = system.landscape, system.functions, system.values(x)
+    landscape = system.landscape
+    functions = system.functions
+    values = system.values(x)
     slopes = abs(system.jacobian(x).dense())[functions.is_limited]
     heights = system.to_limits(values)[functions.is_limited]
     if point is not None:
-        slopes, heights = np.vstack([abs(point.g), slopes]), np.append(abs(point.f), heights)
+        slopes = np.vstack([abs(point.g), slopes])
+        heights = np.append(abs(point.f), heights)
     slopes *= system.box.lower < system.box.upper
-    is_felt, is_live = slopes.any(axis=0), slopes.any(axis=1)
+    is_felt = slopes.any(axis=0)
+    is_live = slopes.any(axis=1)
     if is_felt.any():
         sizes = landscape.least_sizes().copy()
-        usual, widths = sizes[is_felt], 2 * system.box.half_widths[is_felt]
+        usual = sizes[is_felt]
+        widths = 2 * system.box.half_widths[is_felt]
         slopes = slopes[np.ix_(is_live, is_felt)] * usual
         factors = _equilibrated(slopes, heights[is_live], abs(x[is_felt]) / usual)
         # One slope alone may be slight by chance, as at a minimum.
@@ -72,7 +77,8 @@ def _equilibrated(slopes: Matrix, heights: Vector, x: Vector) -> Vector:
 
     All is in units of the usual sizes, beyond which only x can raise the level.
     """
-    logs, columns = np.log(np.where(slopes > 0, slopes, math.nan)), np.zeros(x.size)
+    logs = np.log(np.where(slopes > 0, slopes, math.nan))
+    columns = np.zeros(x.size)
     for _ in range(_SWEEPS):
         columns = _agreed(logs - np.nanmedian(logs - columns, axis=1, keepdims=True))
     ratios = np.exp(np.median(columns) - columns)
@@ -87,6 +93,7 @@ def _equilibrated(slopes: Matrix, heights: Vector, x: Vector) -> Vector:
 
 def _agreed(logs: Matrix) -> Vector:
     """The median of each column. Of two middle entries, only what they agree on counts."""
-    ordered, counts = np.sort(logs, axis=0), (~np.isnan(logs)).sum(axis=0, keepdims=True)
+    ordered = np.sort(logs, axis=0)
+    counts = (~np.isnan(logs)).sum(axis=0, keepdims=True)
     low, high = (np.take_along_axis(ordered, places // 2, 0)[0] for places in (counts - 1, counts))
     return np.clip(0, low, high)

@@ -26,7 +26,8 @@ from nsbfgs.engine.cuts import Plane
 from nsbfgs.engine.stopping import Ending
 
 #: A weight of the merit lies between these multiples of its multiplier, unless that is 0.
-_LEAST_WEIGHT, _MOST_WEIGHT = 1.1, 100
+_LEAST_WEIGHT = 1.1
+_MOST_WEIGHT = 100
 #: When no step is found, the stopping test is this many times as lenient.
 _AT_STALL = 1e3
 #: Among kinks the matrix needs this many more steps for each variable to show a gain.
@@ -40,11 +41,14 @@ class SQPDescent(Descent):
 
     def __init__(self, search: ConstrainedSearch, start: Start) -> None:
         super().__init__(search, start)
-        point, self._among_kinks = search.evaluation_of(start.point), search.landscape.kinked
+        point = search.evaluation_of(start.point)
+        self._among_kinks = search.landscape.kinked
         window = WINDOW + _STEPS_PER_VARIABLE * point.x.size * self._among_kinks
         self._progress = MeritProgress(search, point, window, _AT_STALL * search.ftol)
-        self._optimality, self._watch = Optimality(search), Watch(search)
-        self._weights, self._has_measured_noise = np.zeros(point.values.size), False
+        self._optimality = Optimality(search)
+        self._watch = Watch(search)
+        self._weights = np.zeros(point.values.size)
+        self._has_measured_noise = False
         self._begin_matrix(point, start.first_step)
 
     def _begin_matrix(self, point: Evaluation, first_step: float | None = None) -> None:
@@ -55,7 +59,9 @@ class SQPDescent(Descent):
         return None
 
     def advance(self) -> Steps[Ending | None]:
-        search, point, line = self.search, self._at.point, self._propose()
+        search = self.search
+        point = self._at.point
+        line = self._propose()
         is_optimal = self._optimality.holds(point, line.predicted, line.chance, 1.0)
         if is_optimal and not search.cuts.can_prove and search.system.holds(point.x, point.values):
             return (yield from self._end_at_minimum(line, point))
@@ -74,7 +80,8 @@ class SQPDescent(Descent):
         return (yield from self._end(line)) if self._progress.is_blocked else None
 
     def _propose(self) -> MeritSearch:
-        search, (point, jacobian, *_) = self.search, self._at
+        search = self.search
+        (point, jacobian, *_) = self._at
         direction = self._model.direction(self._at, point.values)
         search.estimate = direction.multipliers
         self._optimality.observe(point, jacobian, direction)
@@ -96,13 +103,17 @@ class SQPDescent(Descent):
         self._weights = np.where(direction.violations > 0, sizes, weights)
 
     def _take(self, line: MeritSearch, taken: Taken) -> None:
-        search, point, direction = self.search, taken.end.point, line.direction
+        search = self.search
+        point = taken.end.point
+        direction = line.direction
         self._watch.inspect(line, taken)
         self._progress.after_step(line, taken)
         if not direction.conflicts:  # or else y comes of an arbitrary weight, not of a multiplier
             may_grow = taken.t == 1 and not self._among_kinks
             self._model.update(taken.t * direction.z, taken.y, may_grow)
-        self._at, self.point, self.steps = taken.end, point, self.steps + 1
+        self._at = taken.end
+        self.point = point
+        self.steps = self.steps + 1
         search.begin_at(point)
         search.accept(point)
         if search.is_feasible and search.best.x is point.x:
@@ -110,7 +121,9 @@ class SQPDescent(Descent):
 
     def _after_failure(self, line: MeritSearch) -> Steps[Ending | None]:
         """Blame rounding, the differences, the matrix, noise, a kink, and only then give up."""
-        search, system, point = self.search, self.search.system, self._at.point
+        search = self.search
+        system = self.search.system
+        point = self._at.point
         is_optimal = self._optimality.holds(point, line.predicted, line.chance, _AT_STALL)
         end = (yield from search.restore(point)) if is_optimal else None
         if end is not None and search.findings.agree(end.f, abs(end.f - point.f)):
@@ -135,7 +148,9 @@ class SQPDescent(Descent):
         return None
 
     def _finds_noise(self, line: MeritSearch) -> Steps[bool]:
-        search, is_due, self._has_measured_noise = self.search, not self._has_measured_noise, True
+        search = self.search
+        is_due = not self._has_measured_noise
+        self._has_measured_noise = True
         if is_due:
             yield from measure_noise(search)
             search.system.measure_noise(self._at.point.x, self._weights)
@@ -144,7 +159,9 @@ class SQPDescent(Descent):
 
     def _end_at_minimum(self, line: MeritSearch, end: Evaluation) -> Steps[Ending | None]:
         """`end` is the iterate, or a feasible point beside it."""
-        search, point, multipliers = self.search, self._at.point, line.direction.multipliers
+        search = self.search
+        point = self._at.point
+        multipliers = line.direction.multipliers
         if (yield from self._optimality.enlarges(point, multipliers)):
             self._progress.forgive()
             self._begin_matrix(point)
@@ -155,7 +172,8 @@ class SQPDescent(Descent):
 
     def _end(self, line: MeritSearch) -> Steps[Ending]:
         """With no evidence. Its f counts against a restart's only if it was all but feasible."""
-        search, point = self.search, self._at.point
+        search = self.search
+        point = self._at.point
         end = yield from search.restore(point)
         if end is not None and search.findings.agree(end.f, abs(end.f - line.merit_of(point))):
             search.conclude(end.f, line.direction.multipliers)

@@ -38,14 +38,20 @@ class Subproblem(Search):
         super().__init__(
             _NO_LIMITS, outer.x0, outer.box, outer.exact_gradient, outer.rule, outer.landscape
         )
-        self.outer, self.penalty = outer, penalty
-        self.metric, self.recovers, self.polytope = outer.metric, outer.recovers, outer.polytope
+        self.outer = outer
+        self.penalty = penalty
+        self.metric = outer.metric
+        self.recovers = outer.recovers
+        self.polytope = outer.polytope
         self.start = self.lowest = self.penalized(start, start.x)
         self.record(self.start, 0)
 
     def penalized(self, source: Evaluation, x: Vector) -> Penalized:
         """If the call was moved from x to where f is defined, f is extended linearly to x."""
-        system, f, g, g_norm = self.outer.system, source.f, source.g, source.g_norm
+        system = self.outer.system
+        f = source.f
+        g = source.g
+        g_norm = source.g_norm
         values = source.values if x is source.x else system.values(x)
         if x is not source.x and source.has_gradient:
             f += dot(g, x - source.x)
@@ -55,11 +61,13 @@ class Subproblem(Search):
             g_norm = norm(g)
         point = Penalized(x, f + extra, g, g_norm, source.call)
         point = point if point.is_finite else Penalized(x, math.inf)
-        point.source, point.weights = source, weights
+        point.source = source
+        point.weights = weights
         return point
 
     def answer(self, request: Request) -> Steps[Penalized]:
-        outer, x = self.outer, x_of(request)
+        outer = self.outer
+        x = x_of(request)
         if x is self.start.x and self.start.has_gradient:  # a round begins where the last ended
             return self.start
         x = x if outer.domain is None else outer.domain.on_linear_rows(x)
@@ -77,7 +85,8 @@ class Subproblem(Search):
 
     def follow_budget(self) -> None:
         """Take what is left of the run's, since a method may plan by it."""
-        budget, whole = self.budget, self.outer.budget
+        budget = self.budget
+        whole = self.outer.budget
         budget.maxfun = budget.nfev + whole.maxfun - whole.nfev
 
     def accept(self, point: Point, model: Model | None = None) -> None:
@@ -95,7 +104,9 @@ class Subproblem(Search):
         w = [each.weights for each in points if isinstance(each, Penalized)]
         if len(w) < len(points):
             return
-        system, polytope, mean = self.outer.system, self.polytope, Mean.of(points, w, weights)
+        system = self.outer.system
+        polytope = self.polytope
+        mean = Mean.of(points, w, weights)
         if polytope is not None and row_weights.size:
             sides = np.zeros(system.side_rows.size)
             sides[system.functions.is_linear[system.side_rows]] = row_weights
@@ -115,7 +126,8 @@ class Subproblem(Search):
 
     def _left_open(self, mean: Mean) -> float:
         """How far its plane is from the lowest value, and descends within the size of x."""
-        x, box = self.lowest.x, self.box
+        x = self.lowest.x
+        box = self.box
         room = np.where(mean.slope > 0, x - box.lower, box.upper - x)
         reach = np.minimum(room, self.landscape.sizes(x))
         return abs(self.lowest.f - mean.constant - dot(mean.slope, x)) + dot(abs(mean.slope), reach)

@@ -31,7 +31,8 @@ _PLAINLY_OFF = 1e-4
 _BESIDE = 1e-3
 #: They may differ from today's by this fraction; or if they are random,
 #: by this many times the difference of two calls.
-_SAME_VALUES, _SPREADS = 1e-5, 100
+_SAME_VALUES = 1e-5
+_SPREADS = 100
 
 
 @stored
@@ -39,7 +40,10 @@ class System:
     def __init__(
         self, functions: Functions, box: Box, landscape: Landscape, ctol: float | None
     ) -> None:
-        self.functions, self.box, self.landscape, self.ctol = functions, box, landscape, ctol
+        self.functions = functions
+        self.box = box
+        self.landscape = landscape
+        self.ctol = ctol
         self._lower, self._upper = lower, upper = functions.lower, functions.upper
         above = np.flatnonzero(upper < math.inf)
         below = np.flatnonzero((-math.inf < lower) & (lower < upper))
@@ -62,7 +66,8 @@ class System:
         return self.functions.jacobian(x, self.probing(x))
 
     def probing(self, x: Vector) -> Probing:
-        landscape, precisions = self.landscape, self.precision.of_blocks()
+        landscape = self.landscape
+        precisions = self.precision.of_blocks()
         return Probing(landscape.sizes(x), precisions, self.is_central, landscape.kinked)
 
     def sizes(self, x: Vector) -> Vector:
@@ -104,7 +109,8 @@ class System:
 
     def concede(self, x: Vector, values: Vector) -> bool:
         """No step can lower the violation at x. Let it pass from now on, if it is slight."""
-        excess, terms = abs(self.excess(values)), self.terms(x, values)
+        excess = abs(self.excess(values))
+        terms = self.terms(x, values)
         usual = np.minimum(_CONCEDED * terms, _USUAL_CTOL) + self.chance(terms)
         is_slight = bool((excess <= (usual if self.ctol is None else self.ctol)).all())
         if is_slight:
@@ -135,8 +141,10 @@ class System:
 
     def slope_errors(self, x: Vector, values: Vector, terms: Vector) -> Matrix:
         """How far each entry of the Jacobian may be off, if it comes from a difference."""
-        functions, probing = self.functions, self.probing(x)
-        errors, chance = np.zeros((values.size, x.size)), self.chance(terms + abs(values))
+        functions = self.functions
+        probing = self.probing(x)
+        errors = np.zeros((values.size, x.size))
+        chance = self.chance(terms + abs(values))
         for k, rows in enumerate(functions.rows):
             if functions.blocks[k].jac is None:
                 steps, _ = functions.steps_of(k, x, probing)
@@ -145,7 +153,8 @@ class System:
 
     def linearized(self, values: Vector, jacobian: Matrix) -> Polytope:
         """What the sides ask of a step."""
-        rows, signs = self.side_rows, self._signs
+        rows = self.side_rows
+        signs = self._signs
         limits = np.where(signs > 0, self._upper[rows], self._lower[rows])
         is_equation = (self._lower == self._upper)[rows]
         return Polytope(
@@ -158,9 +167,11 @@ class System:
 
     def signature(self, x: Vector) -> tuple[Vector, Vector]:
         """The limits and the values near x, and by how much each may differ in another run."""
-        functions, fresh = self.functions, Landscape(x, self.box, 0)
+        functions = self.functions
+        fresh = Landscape(x, self.box, 0)
         x = self.box.reflect(x, fresh.random_step(fresh.sizes(x), _BESIDE))
-        values, again = functions.values_anew(x), functions.values_anew(x)
+        values = functions.values_anew(x)
+        again = functions.values_anew(x)
         allowed = _SAME_VALUES * abs(values) + _SPREADS * abs(values - again)
         numbers = np.nan_to_num([self._lower, self._upper, values], posinf=HUGE, neginf=-HUGE)
         return numbers.ravel(), np.concatenate([np.zeros(2 * values.size), np.nan_to_num(allowed)])

@@ -12,13 +12,16 @@ from nsbfgs.constraints.search import ConstrainedSearch, Evaluation
 from nsbfgs.constraints.subproblem import Subproblem
 
 #: A step is rough if the trapezoid rule errs by this fraction of s'y, and this many times chance.
-_ROUGH, _OVER_CHANCE = 0.1, 10
+_ROUGH = 0.1
+_OVER_CHANCE = 10
 #: After this many rough steps, and twice as many each time, one is bisected up to this often.
-_FIRST_TEST, _BISECTIONS = 4, 8
+_FIRST_TEST = 4
+_BISECTIONS = 8
 #: For that the gradient must change by this many times the errors of differences.
 _OVER_ERRORS = 100
 #: Over a short step, of this fraction of the sizes, true slopes explain all but this fraction.
-_SHORT_STEP, _UNEXPLAINED = 1e-2, 1e-3
+_SHORT_STEP = 1e-2
+_UNEXPLAINED = 1e-3
 #: Where no step is found, a kink is sought within this fraction of the sizes.
 _TRIAL = 1e-3
 
@@ -26,13 +29,20 @@ _TRIAL = 1e-3
 @stored
 class Watch:
     def __init__(self, search: ConstrainedSearch) -> None:
-        self._search, self._rough_steps, self._next_test = search, 0, _FIRST_TEST
+        self._search = search
+        self._rough_steps = 0
+        self._next_test = _FIRST_TEST
 
     def inspect(self, line: MeritSearch, taken: Taken) -> None:
-        search, start, end = self._search, line.start.point, taken.end.point
-        s, multipliers, chance = end.x - start.x, line.direction.multipliers, line.chance
+        search = self._search
+        start = line.start.point
+        end = taken.end.point
+        s = end.x - start.x
+        multipliers = line.direction.multipliers
+        chance = line.chance
         change = end.f - start.f + dot(multipliers, end.values - start.values)
-        leaving, sy = dot(start.g + multipliers @ line.start.jacobian, s), dot(s, taken.y)
+        leaving = dot(start.g + multipliers @ line.start.jacobian, s)
+        sy = dot(s, taken.y)
         if search.cuts.gaptol is not None and search.system.functions.are_exact:
             search.cuts.compare(start.f, start.f + change, leaving - chance, leaving + sy + chance)
         error = abs(change - leaving - sy / 2) - _OVER_CHANCE * chance
@@ -51,7 +61,9 @@ class Watch:
 
     def finds_kink_ahead(self, line: MeritSearch) -> Steps[bool]:
         """Along a direction in which no step was found."""
-        search, x, direction = self._search, line.start.point.x, line.direction
+        search = self._search
+        x = line.start.point.x
+        direction = line.direction
         longest = abs(direction.d / search.system.sizes(x)).max()
         if direction.conflicts or not (search.recovers and 0 < longest < math.inf):
             return False
@@ -59,9 +71,11 @@ class Watch:
         return other.f < math.inf and (yield from self._bisect(line, line.start, other))
 
     def _bisect(self, line: MeritSearch, at: Iterate, other: Evaluation) -> Steps[bool]:
-        search, multipliers = self._search, line.direction.multipliers
+        search = self._search
+        multipliers = line.direction.multipliers
         view = Subproblem(search, Lagrangian(multipliers), at.point)
-        beside, sizes = view.penalized(other, other.x), search.system.sizes(other.x)
+        beside = view.penalized(other, other.x)
+        sizes = search.system.sizes(other.x)
         jump = norm(sizes * (beside.g - view.start.g)) if beside.has_gradient else 0.0
         if not jump > _OVER_ERRORS * norm(sizes * at.errors(multipliers)):
             return False

@@ -24,7 +24,8 @@ _WINDOWS_BEHIND = 20
 _SMALL_DECREASES = 3
 #: A decrease is small if it is this fraction of the noise; or of the rounding, if the user wants
 #: all that the gradient can give.
-_BELOW_NOISE, _BELOW_ROUNDING = 0.1, 1e-6
+_BELOW_NOISE = 0.1
+_BELOW_ROUNDING = 1e-6
 
 
 class Start(NamedTuple):
@@ -47,7 +48,8 @@ class Start(NamedTuple):
 
 def first_diagonal(search: Search, start: Start) -> float | Vector:
     """An h for which the step -h g has the length wanted, by default 1, in the variables' sizes."""
-    point, scaling = start.point, search.landscape.scaling
+    point = start.point
+    scaling = search.landscape.scaling
     scale = 1.0 if scaling is None else scaling
     slope = norm(scale * search.box.free_part(point.x, point.g))
     usual = 1.0 if scaling is None else 0.5  # a whole size would take a variable to zero
@@ -79,14 +81,16 @@ class Descent(ABC):
         self._may_give_up = start.may_give_up
         #: The lowest iterate, which for most methods is the latest.
         self.point = start.point
-        self.first_f, self.steps = start.point.f, 0
+        self.first_f = start.point.f
+        self.steps = 0
         self.stationarity = StationarityTest(search, [start.point])
         #: The steps of a window, the step that ends this one, and f at its beginning.
         self.window = self.window_end = window
         self._window_f = start.point.f
         #: A running mean of `Step.kink`.
         self.kinkiness = 0.0
-        self._doubtful, self._small_decreases = False, 0
+        self._doubtful = False
+        self._small_decreases = 0
 
     @abstractmethod
     def advance(self) -> Steps[Ending | None]:
@@ -167,7 +171,9 @@ class Descent(ABC):
         return self.search.rule.one_step and self.search.ftol == self.search.rule.ftol
 
     def _is_small(self, decrease: float) -> bool:
-        search, landscape, f = self.search, self.search.landscape, self.point.f
+        search = self.search
+        landscape = self.search.landscape
+        f = self.point.f
         wants_every_digit = (
             search.gtol is not None or not search.ftol
         ) and not self._ends_in_one_step
@@ -185,12 +191,14 @@ class Descent(ABC):
         return enough and self._is_at_best()
 
     def _is_at_best(self) -> bool:
-        f, search = self.point.f, self.search
+        f = self.point.f
+        search = self.search
         tolerance = search.landscape.tolerance(f, search.ftol)
         return f - search.best.f <= 2 * tolerance  # both are noisy
 
     def _judge_window(self) -> Ending | None:
-        search, f = self.search, self.point.f
+        search = self.search
+        f = self.point.f
         decrease = self._window_f - f
         self._window_f = f
         self.window_end = self.steps + self.window

@@ -8,7 +8,8 @@ from math import inf
 #: An interval that has not shrunk to this fraction in two trials is bisected.
 _SHRINKAGE = 0.66
 #: Before a minimum is bracketed, a trial goes between these multiples of the last move further.
-_LEAST_EXTRAPOLATION, _MOST_EXTRAPOLATION = 1.1, 4.0
+_LEAST_EXTRAPOLATION = 1.1
+_MOST_EXTRAPOLATION = 4.0
 
 
 @dataclass(slots=True)
@@ -30,40 +31,51 @@ class Interval:
         self, first: float, slope: float, c1: float, longest: Callable[[], float] | None
     ) -> None:
         self.low = self.far = Sample(0.0, 0.0, slope)
-        self.longest, self.bracketed = longest() if longest else inf, False
-        self._first, self._armijo_slope = first, c1 * slope
+        self.longest = longest() if longest else inf
+        self.bracketed = False
+        self._first = first
+        self._armijo_slope = c1 * slope
         self._widths = inf, inf
 
     def is_open(self, t: float) -> bool:
-        low, far = self.low.t, self.far.t if self.bracketed else inf
+        low = self.low.t
+        far = self.far.t if self.bracketed else inf
         return low < t < far or far < t < low
 
     def following(self, trial: Sample) -> float:
         low = self.low
         if trial.f == inf:
-            self.far, self.bracketed = trial, True
+            self.far = trial
+            self.bracketed = True
             # Ever faster, when the direction has quite the wrong scale.
             divisor = min(max(2.0, self._first / trial.t / 256), 2.0**24)
             return (low.t + trial.t) / 2 if low.t else trial.t / divisor
         # A lower point that fails Armijo's test is judged by f less the Armijo line.
-        at_low, at_trial, at_far = low, trial, self.far
+        at_low = low
+        at_trial = trial
+        at_far = self.far
         if self._armijo_slope * trial.t < trial.f <= low.f:
             tilt = self._armijo_slope
-            at_low, at_trial, at_far = low.tilted(tilt), trial.tilted(tilt), at_far.tilted(tilt)
+            at_low = low.tilted(tilt)
+            at_trial = trial.tilted(tilt)
+            at_far = at_far.tilted(tilt)
         try:
             t = self._interpolate(at_low, at_trial, at_far)
         except (ZeroDivisionError, OverflowError):
             t = math.nan
         if at_trial.f > at_low.f:
-            self.far, self.bracketed = trial, True
+            self.far = trial
+            self.bracketed = True
         else:
             if at_trial.slope * math.copysign(1, at_low.slope) < 0:
-                self.far, self.bracketed = low, True
+                self.far = low
+                self.bracketed = True
             self.low = trial
         if not self.bracketed:
             return min(t if t > trial.t else 4 * trial.t, self.longest)
         width = abs(self.far.t - self.low.t)
-        slow, self._widths = width >= _SHRINKAGE * self._widths[0], (self._widths[1], width)
+        slow = width >= _SHRINKAGE * self._widths[0]
+        self._widths = (self._widths[1], width)
         return (self.low.t + self.far.t) / 2 if slow or not self.is_open(t) else t
 
     def _interpolate(self, low: Sample, trial: Sample, far: Sample) -> float:
@@ -78,7 +90,8 @@ class Interval:
         turned = trial.slope * math.copysign(1, low.slope) < 0
         if not turned and abs(trial.slope) >= abs(low.slope):
             return _cubic(trial, far) if self.bracketed else furthest
-        cubic, secant = _cubic(low, trial), trial.t + move * trial.slope / (low.slope - trial.slope)
+        cubic = _cubic(low, trial)
+        secant = trial.t + move * trial.slope / (low.slope - trial.slope)
         if not turned and not (cubic - trial.t) * move > 0:
             cubic = furthest
         nearer, further = sorted((secant, cubic), key=lambda t: abs(t - trial.t))

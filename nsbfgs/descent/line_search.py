@@ -48,7 +48,8 @@ class Step:
     def of(
         start: Point, end: Point, t: float, length: float, gs: float, sy: float, search: Search
     ) -> "Step":
-        curved, kink = sy > EPSILON * abs(gs), None
+        curved = sy > EPSILON * abs(gs)
+        kink = None
         if curved and sy > _VISIBLE_CURVATURE * search.landscape.precision * abs(start.f):
             kink = abs((end.f - start.f - gs) / sy - 0.5)
         if kink is None or kink > 0.5:
@@ -69,9 +70,14 @@ def weak_wolfe(
 
     If no trial meets both conditions, the longest that met Armijo's is returned, or None.
     """
-    box, threads, resolution = search.box.packed, search.box.threads, search.landscape.resolution
-    (c1, c2, trials), offset_error = wolfe, search.landscape.offset_error
-    short, long, found = 0.0, math.inf, None
+    box = search.box.packed
+    threads = search.box.threads
+    resolution = search.landscape.resolution
+    (c1, c2, trials) = wolfe
+    offset_error = search.landscape.offset_error
+    short = 0.0
+    long = math.inf
+    found = None
     for _ in range(trials):
         x, change = core.trial_point(start.x, direction, t, box, threads)
         request = x if search.exact_gradient else IfLower(x, start.f + offset_error)

@@ -14,12 +14,14 @@ from nsbfgs.descent.line_search import Step, Wolfe
 from nsbfgs.engine.search import Search
 
 #: After this many trials the weak conditions are enough. At a kink the strong ones may never hold.
-_STRONG_TRIALS, _ORIGINAL_STRONG_TRIALS = 3, 6
+_STRONG_TRIALS = 3
+_ORIGINAL_STRONG_TRIALS = 6
 #: The trials at which f may contradict its slopes, before that is put down to noise.
 _MOST_UNEXPLAINED = 2
 #: Such a rise may instead be a jump in f, which a shorter step avoids, if it is this many times the
 #: predicted decrease, and this fraction of f's scale.
-_JUMP_RISE, _JUMP_FRACTION = 100, 1e-6
+_JUMP_RISE = 100
+_JUMP_FRACTION = 1e-6
 #: At a kink, the curvature over the last trial is this many times that over the first.
 _KINK_RATIO = 100
 
@@ -51,8 +53,12 @@ class StrongWolfe:
         wolfe: Wolfe,
         longest: Callable[[], float] | None = None,
     ) -> None:
-        self._search, self._start, self._direction, self._slope = search, start, direction, slope
-        self._wolfe, self._longest = wolfe, longest
+        self._search = search
+        self._start = start
+        self._direction = direction
+        self._slope = slope
+        self._wolfe = wolfe
+        self._longest = longest
         self._noise = search.landscape.tolerance(start.f)
         #: The strong conditions are asked for while this is positive.
         self._strong_trials = _ORIGINAL_STRONG_TRIALS if longest else _STRONG_TRIALS
@@ -63,7 +69,10 @@ class StrongWolfe:
 
     def run(self, t: float = 1.0, first: Point | None = None) -> Steps[Step | Obstacle]:
         """The `first` trial, at t = 1, may be known already."""
-        search, start, slope, box = self._search, self._start, self._slope, self._search.box
+        search = self._search
+        start = self._start
+        slope = self._slope
+        box = self._search.box
         interval = None
         for _ in range(self._wolfe.maxls if slope < 0 else 0):
             if first is None:
@@ -106,7 +115,9 @@ class StrongWolfe:
 
     def _measure(self, trial: Point, t: float) -> Sample:
         """The trial as the interval sees it. One that lowers f enough is also kept."""
-        start, box, (c1, c2, _) = self._start, self._search.box, self._wolfe
+        start = self._start
+        box = self._search.box
+        (c1, c2, _) = self._wolfe
         rise = trial.f - start.f
         if not rise < inf:
             return Sample(t, inf, math.nan)
@@ -115,7 +126,8 @@ class StrongWolfe:
         predicted, curvature, length, onward = core.measure_step(
             start.x, start.g, trial.x, trial.g, self._direction, box.packed, box.threads
         )
-        arriving, trapezoid = predicted + curvature, predicted + curvature / 2
+        arriving = predicted + curvature
+        trapezoid = predicted + curvature / 2
         if abs(rise - trapezoid) <= self._noise:
             rise = trapezoid  # the slopes know it better than f does
         if rise < 0 and rise < c1 * predicted:  # Armijo's condition
@@ -144,7 +156,8 @@ class StrongWolfe:
         return interval.is_open(t) and not too_short
 
     def _best_effort(self) -> Step | Obstacle:
-        found, curvatures = self._found, self._curvatures
+        found = self._found
+        curvatures = self._curvatures
         if found is not None and self._start.f - found.point.f > 2 * self._noise:
             return found
         if curvatures and curvatures[-1] > _KINK_RATIO * abs(curvatures[0]):

@@ -27,11 +27,14 @@ class Budget:
 
     def set_call_aside(self) -> None:
         if self.maxfun > 1:
-            self.maxfun, self.spare = self.maxfun - 1, True
+            self.maxfun = self.maxfun - 1
+            self.spare = True
 
     def release_call(self) -> bool:
         """Whether one was set aside, and can still be made."""
-        had_spare, self.maxfun, self.spare = self.spare, self.maxfun + self.spare, False
+        had_spare = self.spare
+        self.maxfun = self.maxfun + self.spare
+        self.spare = False
         return had_spare and self.nfev < self.maxfun
 
     @property

@@ -63,7 +63,10 @@ class Cuts:
     """Keeps the plane that proves the most, until f shows that it is not convex."""
 
     def __init__(self, box: Box, x0: Vector, landscape: Landscape, gaptol: float | None) -> None:
-        self._box, self._x0, self._landscape, self.gaptol = box, x0, landscape, gaptol
+        self._box = box
+        self._x0 = x0
+        self._landscape = landscape
+        self.gaptol = gaptol
         self.plane: Plane | None = None
         self._witness = Point(x0, math.inf)
         self.may_be_convex = True
@@ -91,7 +94,8 @@ class Cuts:
         return max(_ROUNDING, _ROUNDINGS * landscape.precision) * terms + 2 * landscape.tolerance(f)
 
     def refute(self) -> None:
-        self.may_be_convex, self.plane = False, None
+        self.may_be_convex = False
+        self.plane = None
         self.keep_calls(0)
 
     def confront(self, point: Point, best: Point) -> None:
@@ -100,7 +104,8 @@ class Cuts:
             return
         if point.has_gradient and best.has_gradient:
             with np.errstate(all="ignore"):
-                s, lost = point.x - best.x, self._lost(best.x, point, best)
+                s = point.x - best.x
+                lost = self._lost(best.x, point, best)
             self.compare(best.f, point.f, dot(best.g, s) - lost, dot(point.g, s) + lost)
         if self.plane is not None and self._lies_above(self.plane, point):
             self.refute()
@@ -158,7 +163,8 @@ class Cuts:
             height = min(plane.at(best.x), best.f)
             bound = height + self._drop(plane.slope, best.x)
         calls, weights = _each_once(plane.calls, plane.weights)
-        x, error = best.x.copy(), best.f - height
+        x = best.x.copy()
+        error = best.f - height
         return Cut(x, best.f, error, plane.slope.copy(), calls, weights, bound)
 
     def _drop(self, slope: Vector, x: Vector) -> float:

@@ -19,10 +19,12 @@ SCHEMES = "2-point", "3-point", "cs"
 #: A variable is taken to be of size 1, unless its slope shows it to be this many times smaller.
 _SMALL_VARIABLE = 100
 #: The longer steps that are tried for a large one. f is linear if its slope is this many bends.
-_LONGER, _LINEAR = (1e4, 1e8), 10
+_LONGER = (1e4, 1e8)
+_LINEAR = 10
 #: f has hardly felt a step if it changed by this many roundings, and this many times less than
 #: at another.
-_UNFELT, _OTHERS_FELT = 100, 1e4
+_UNFELT = 100
+_OTHERS_FELT = 1e4
 #: The most gradients that go into finding the steps at one point.
 _CALIBRATIONS = 4
 #: Under noise, each step is made to give a second difference of this many times the noise.
@@ -31,21 +33,25 @@ _BEND_OVER_NOISE = 100
 #: Noise above this fraction of f's scale is too much for forward differences.
 _TOO_NOISY = 1e-12
 #: Beside kinks a step is this power of the rounding unit, and is taken this many steps away.
-KINK_EXPONENT, KINK_OFFSET = 0.68, 50
+KINK_EXPONENT = 0.68
+KINK_OFFSET = 50
 #: If no probe changes f, it is coarser than it looks. These relative steps are then tried.
 _WIDER = 1e-3, 3e-2, 1.0
 
 
 def stencil_within(box: Box, x: Vector, steps: Vector, second_order: bool) -> Vector:
     """For each variable, the one or two values at which to probe it."""
-    above, below, reach = box.upper - x, x - box.lower, 2 if second_order else 1
+    above = box.upper - x
+    below = x - box.lower
+    reach = 2 if second_order else 1
     fits = np.where(steps > 0, above, below) >= reach * abs(steps)
     shortened = np.minimum(abs(steps), np.maximum(above, below) / reach)
     step = np.where(fits, steps, np.where(above >= below, shortened, -shortened))
     if not second_order:
         return box.project(x + step)[None]
     central = np.minimum(above, below) >= abs(steps)
-    near, far = np.where(central, steps, step), np.where(central, -steps, 2 * step)
+    near = np.where(central, steps, step)
+    far = np.where(central, -steps, 2 * step)
     return np.array([box.project(x + near), box.project(x + far)])
 
 
@@ -69,7 +75,9 @@ class Differences:
     due: Callable[[], Iterator[Vector]] | None = None
 
     def __init__(self, search: Search, jac: Any, options: RunOptions) -> None:
-        box, absolute, relative = search.box, options.eps, options.finite_diff_rel_step
+        box = search.box
+        absolute = options.eps
+        relative = options.finite_diff_rel_step
         scheme = jac or SCHEMES[0] if isinstance(jac, str | bool | None) else None
         if scheme not in SCHEMES:
             raise ValueError(
@@ -78,8 +86,10 @@ class Differences:
         for name, steps in ("eps", absolute), ("finite_diff_rel_step", relative):
             if steps is not None and np.size(steps) not in (1, box.size):
                 raise ValueError(f"{name} has {np.size(steps)} entries, and x0 {box.size}")
-        self.search, self.scheme = search, str(scheme)
-        self.absolute, self.relative = absolute, relative
+        self.search = search
+        self.scheme = str(scheme)
+        self.absolute = absolute
+        self.relative = relative
         self._adaptive = absolute is None and relative is None and scheme != "cs"
         self._free = np.flatnonzero(box.lower < box.upper)
         self._calibrated = not self._adaptive
@@ -95,7 +105,8 @@ class Differences:
     def _differentiate(self, point: Point) -> Steps[Point]:
         if point.f == math.inf:
             return point
-        landscape, g = self.search.landscape, np.zeros(point.x.size)
+        landscape = self.search.landscape
+        g = np.zeros(point.x.size)
         noisy = landscape.noise > _TOO_NOISY * max(landscape.scale_of(point.f), 0.0)
         if self._adaptive and noisy:
             steps = yield from self._under_noise(point, g)
@@ -132,7 +143,8 @@ class Differences:
 
     def _find_large_variables(self, point: Point, g: Vector) -> Steps[None]:
         """A variable that f hardly felt is large, if f is linear over a much longer step."""
-        steps, rounding = self._steps(point.x), self.search.landscape.noise_at(point.f)
+        steps = self._steps(point.x)
+        rounding = self.search.landscape.noise_at(point.f)
         changes = abs(g * steps)[self._free]
         unknown = self._free[
             changes <= min(_UNFELT * rounding, changes.max(initial=0) / _OTHERS_FELT)
@@ -168,7 +180,8 @@ class Differences:
 
         So they are taken, with short steps, at a random point several of those steps away.
         """
-        search, sizes = self.search, self.search.landscape.sizes(point.x)
+        search = self.search
+        sizes = self.search.landscape.sizes(point.x)
         steps = sizes * search.landscape.precision**KINK_EXPONENT
         offset = search.landscape.random_step(KINK_OFFSET * steps)
         base = yield ValueOnly(search.box.reflect(point.x, offset))
@@ -181,7 +194,8 @@ class Differences:
 
     def _under_noise(self, point: Point, g: Vector) -> Steps[Vector]:
         """Central differences, whose second differences set the steps (Moré and Wild, 2012)."""
-        landscape, sizes = self.search.landscape, self.search.landscape.sizes(point.x)
+        landscape = self.search.landscape
+        sizes = self.search.landscape.sizes(point.x)
         landscape.note_resolution(0.0)
         wanted = _BEND_OVER_NOISE * landscape.noise_at(point.f)
         steps = sizes / 1000 if self._noisy_steps is None else self._noisy_steps

@@ -23,7 +23,8 @@ class Findings:
     def __init__(self, landscape: Landscape, rule: StoppingRule) -> None:
         self._landscape = landscape
         self._rule = rule
-        self._noted, self._noted_at = _NOTHING, math.inf
+        self._noted = _NOTHING
+        self._noted_at = math.inf
         self._certificate: Certificate | None = None
         self._certified: Vector | None = None
 
@@ -32,17 +33,21 @@ class Findings:
         if f > self._noted_at + self.allowed(f):
             return
         if self._has_lapsed(f):
-            self._noted, self._noted_at = _NOTHING, f
+            self._noted = _NOTHING
+            self._noted_at = f
         self._noted = self._noted._replace(**seen)
 
     def certify(self, best: Point, certificate: Certificate) -> None:
         """It holds for this x alone. Of a point that is barely lower it is still a sign."""
-        self._certified, self._certificate = best.x, certificate
+        self._certified = best.x
+        self._certificate = certificate
         self.note(best.f, stationary=True, fault=None)
 
     def forget(self) -> None:
         """What was seen cannot be relied on, as when differences have straddled a kink."""
-        self._noted, self._noted_at, self._certified = _NOTHING, math.inf, None
+        self._noted = _NOTHING
+        self._noted_at = math.inf
+        self._certified = None
 
     def certificate_at(self, best: Point) -> Certificate | None:
         return self._certificate if self._certified is best.x else None
@@ -57,7 +62,8 @@ class Findings:
         return _NOTHING if self._has_lapsed(f) else self._noted
 
     def at(self, best: Point) -> Evidence:
-        landscape, f = self._landscape, best.f
+        landscape = self._landscape
+        f = best.f
         if f == math.inf:
             return _NOTHING
         return self.noted(f)._replace(

@@ -29,11 +29,13 @@ _DEAD_GRADIENT = 1e-2
 _NEGLIGIBLE_SLOPE = 1e-6
 #: f has jumped if it rises by this many times what its slopes and its noise allow, and by this
 #: fraction of its scale.
-_JUMP_FACTOR, _JUMP_FRACTION = 1e3, 1e-3
+_JUMP_FACTOR = 1e3
+_JUMP_FRACTION = 1e-3
 #: A run has hardly moved if no variable has by this fraction of the largest, or f of itself.
 _HARDLY_MOVED = 1e-6
 #: It has hardly begun while f and x have changed by less than these fractions.
-_SLIGHT_DECREASE, _SLIGHT_MOVE = 0.03, 0.2
+_SLIGHT_DECREASE = 0.03
+_SLIGHT_MOVE = 0.2
 #: Once x has moved, a start that lies this many times the decrease above the best sets no scale.
 _WILD_RISE = 100
 
@@ -41,7 +43,9 @@ _WILD_RISE = 100
 @stored
 class Landscape:
     def __init__(self, x0: Vector, box: Box, seed: int) -> None:
-        self._x0, self._box, self._seed = x0, box, seed
+        self._x0 = x0
+        self._box = box
+        self._seed = seed
         #: The highest point from which a descent began. It sets the scales of f and x.
         self.origin = Point(x0, -math.inf)
         #: Whether f has shown a kink.
@@ -56,7 +60,8 @@ class Landscape:
         self.scaling: Vector | None = None
         self.rescalings = 0
         #: The rounding unit of f, and whether a value has yet shown it for certain.
-        self.precision, self.precision_known = EPSILON, False
+        self.precision = EPSILON
+        self.precision_known = False
         #: The shortest step of a one-sided difference. The gradient says nothing of shorter moves.
         self.resolution = 0.0
         #: By how much f may differ between a point and the one at which its differences are taken.
@@ -90,11 +95,13 @@ class Landscape:
         self.rescalings += 1
 
     def note_resolution(self, step: float, offset_error: float = 0.0) -> None:
-        self.resolution, self.offset_error = step, offset_error
+        self.resolution = step
+        self.offset_error = offset_error
 
     def note_precision(self, unit: float) -> None:
         """The objective returned a type with this rounding unit."""
-        self.precision, self.precision_known = max(self.precision, unit), True
+        self.precision = max(self.precision, unit)
+        self.precision_known = True
 
     def note_value(self, f: float) -> None:
         """`float(loss)` hides single precision, but its last 29 bits are then always zero."""
@@ -102,14 +109,16 @@ class Landscape:
             return
         (bits,) = struct.unpack("Q", struct.pack("d", f))
         if bits % 2**29:
-            self.precision, self.precision_known = EPSILON, True
+            self.precision = EPSILON
+            self.precision_known = True
         elif bits % 2**34:  # too many digits to be a round number
             self.precision = SINGLE_EPSILON
 
     def note_noise(self, level: float, f: float) -> None:
         if self._measured_at is not None and self.noise:
             self._noise_is_absolute = level > self.noise / 2
-        self.noise, self._measured_at = level, abs(f)
+        self.noise = level
+        self._measured_at = abs(f)
 
     def noise_is_known(self, f: float) -> bool:
         at = self._measured_at
@@ -117,7 +126,8 @@ class Landscape:
 
     def noise_at(self, f: float) -> float:
         """How far f may be off by chance. Until more is known, noise shrinks with |f|."""
-        level, rounding = self.noise, self.precision * abs(f)
+        level = self.noise
+        rounding = self.precision * abs(f)
         if level and not self._noise_is_absolute and abs(f) < (self._measured_at or 0):
             level *= abs(f) / (self._measured_at or 1)
         return level if level > rounding else rounding
@@ -156,7 +166,8 @@ class Landscape:
 
     def gradient_has_died(self, point: Point) -> bool:
         """On a smooth f it does near a minimum. On a kink it does not."""
-        slope, origin = norm(self._box.free_part(point.x, point.g)), self.origin
+        slope = norm(self._box.free_part(point.x, point.g))
+        origin = self.origin
         allowed = _DEAD_GRADIENT * (origin.f - point.f) + self.tolerance(point.f)
         return slope * norm(point.x - origin.x) <= allowed
 

@@ -36,13 +36,15 @@ class Display:
     """Prints the first ten iterations, every tenth up to 100 and so on, and each new stage."""
 
     def __init__(self, search: Search, name: str) -> None:
-        self.search, self._name = search, name
+        self.search = search
+        self._name = name
         self._stage: str | None = None
         print(f"{name}, n = {search.box.size}")
         print(f"{'iteration':>9} {'calls':>9} {'best f':>23} {'|g|':>10}  stage")
 
     def __call__(self, point: Point) -> None:
-        nit, stage = self.search.budget.nit, self.search.stage_name or self._name
+        nit = self.search.budget.nit
+        stage = self.search.stage_name or self._name
         if nit % 10 ** (len(str(nit)) - 1) == 0 or stage != self._stage:
             print(f"{self._line()} {point.g_norm:10.2e}  {stage}", flush=True)
         self._stage = stage

@@ -10,7 +10,8 @@ from nsbfgs.engine.search import Search
 
 def recent_fall(search: Search) -> str:
     """At a limit, this is about what is left to gain, unless f is on a plateau."""
-    progress, nfev = search.progress, search.budget.nfev
+    progress = search.progress
+    nfev = search.budget.nfev
     if not progress.calls or progress.calls[0] >= nfev:
         return ""
     since = max((1 - LAST_PART) * nfev // 1, progress.calls[0])

@@ -70,8 +70,11 @@ class Run:
         callback: Any = None,
     ) -> None:
         self._options = options
-        self._method, self._search, self._shape = method, search, search.x0.shape
-        self._x, self._wants_gradient = search.x0, False
+        self._method = method
+        self._search = search
+        self._shape = search.x0.shape
+        self._x = search.x0
+        self._wants_gradient = False
         self._ftarget = -inf if options.ftarget is None else options.ftarget
         self._differences = None if jac is True else Differences(search, jac, options)
         self._process = method.begin(search)
@@ -120,7 +123,8 @@ class Run:
         g : array_like, optional
             The gradient, if the run began with ``jac=True``.
         """
-        search, budget = self._search, self._search.budget
+        search = self._search
+        budget = self._search.budget
         is_usual = type(g) is np.ndarray and g.dtype is _DOUBLE and g.shape == self._shape
         is_expected = self._is_routine and self._asked and self._wants_gradient
         if is_usual and is_expected and isinstance(f, float):
@@ -167,15 +171,21 @@ class Run:
         """At a limit, the search may spend a spare call to keep what its work so far gives."""
         x = self._search.last_point() if self._search.budget.release_call() else None
         if x is not None:
-            self._x, self._wants_gradient = x, self._search.exact_gradient
-            self._resume, self._is_last_call = partial(_stop, limit), True
+            self._x = x
+            self._wants_gradient = self._search.exact_gradient
+            self._resume = partial(_stop, limit)
+            self._is_last_call = True
         return x is not None
 
     @property
     def result(self) -> Result:
         """The outcome; before the run is done, the best point so far."""
-        search, method, evidence = self._search, self._method, self._search.evidence()
-        best, budget, stages = search.best, search.budget, search.stages()
+        search = self._search
+        method = self._method
+        evidence = self._search.evidence()
+        best = search.best
+        budget = search.budget
+        stages = search.stages()
         reason, message = verdict(evidence, self._stop)
         certified = reason is Reason.CERTIFIED
         has_cut = method.forms_cut and search.exact_gradient
@@ -223,7 +233,9 @@ class Run:
         return point
 
     def _record(self, point: Point) -> Point:
-        search, landscape, is_real = self._search, self._search.landscape, point.x.dtype == _DOUBLE
+        search = self._search
+        landscape = self._search.landscape
+        is_real = point.x.dtype == _DOUBLE
         if not search.budget.nfev:
             self._first_f = point.f
         if is_real and not landscape.precision_known:
@@ -273,7 +285,9 @@ class Run:
         if self._steps is not None:
             self._steps.close()
         vars(self).pop("_process", None)  # the result needs the memory that its descents hold
-        self._stop, self._done, self._asked = stop, True, False
+        self._stop = stop
+        self._done = True
+        self._asked = False
         if self._display is not None:
             self._display.finish(verdict(self._search.evidence(), stop).message)
         if self._search.cuts.gaptol is not None and not self._search.cuts.may_be_convex:

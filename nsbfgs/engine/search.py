@@ -76,7 +76,9 @@ class Search:
         rule: StoppingRule,
         landscape: Landscape | None = None,
     ) -> None:
-        self.x0, self.box, self.exact_gradient = x0, box, exact_gradient
+        self.x0 = x0
+        self.box = box
+        self.exact_gradient = exact_gradient
         self.rule = rule
         #: The change of variables that the user gave, or that momentum has learnt.
         self.metric: Metric | None = getattr(options, "precondition", None)
@@ -163,7 +165,8 @@ class Search:
         if model is not self.model:
             f += self.landscape.tolerance(f, _SAME_MINIMUM) + _SAME_MINIMUM * abs(f)
         if f < self._model_f:
-            self.model, self._model_f = model, point.f
+            self.model = model
+            self._model_f = point.f
 
     def offer_matrix(self, hess_inv: InverseHessian) -> None:
         self.offer_model(self.best, _Loaded(hess_inv))
@@ -171,7 +174,8 @@ class Search:
     def make_room_for_model(self) -> None:
         """At a vast n the run cannot afford two, so the next descent's will be the result's."""
         if self.box.size >= VAST:
-            self.model, self._model_f = None, math.inf
+            self.model = None
+            self._model_f = math.inf
 
     def offer_cut(self, plane: Plane) -> None:
         if self.exact_gradient:
@@ -218,13 +222,16 @@ class Search:
 
     def begin_stage(self, method: str) -> None:
         """The calls from here to the next stage are put down to this method."""
-        budget, self.ended_stages = self.budget, [*self.stages()]
+        budget = self.budget
+        self.ended_stages = [*self.stages()]
         nit, nfev = (budget.nit, budget.nfev) if self.ended_stages else (0, 0)
         self._stage = Stage(method, nit, nfev, self.best.f, 0.0, first_call=nfev)
 
     def stages(self) -> tuple[Stage, ...]:
         """Each stage so far, with what it spent and gained."""
-        begun, budget, f = self._stage, self.budget, self.best.f
+        begun = self._stage
+        budget = self.budget
+        f = self.best.f
         if begun is None:
             return tuple(self.ended_stages)
         gain = min(begun.fun, max(self.landscape.origin.f, f)) - f

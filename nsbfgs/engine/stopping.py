@@ -8,7 +8,8 @@ from nsbfgs.base.point import Point
 from nsbfgs.base.state import stored
 
 #: The default `ftol` and `tol`.
-FTOL, TOL = 1e-11, 1e-7
+FTOL = 1e-11
+TOL = 1e-7
 #: A decrease for each step is summed over the steps of a run, and over at least this many.
 LEAST_STEPS = 100
 

@@ -87,7 +87,8 @@ def check_gradient(
     >>> check.verdict, check.index
     ('wrong', 1)
     """
-    jac, args = validation.objective(fun, jac), as_tuple(args)
+    jac = validation.objective(fun, jac)
+    args = as_tuple(args)
     if not (jac is True or callable(jac)):
         raise ValueError(f"jac must be True or a callable, not {validation.brief(jac)}")
     x = validation.finite_vector("x", x)
@@ -99,10 +100,8 @@ def check_gradient(
     def evaluate(at: Vector) -> Point:
         returned = fun(at.copy(), *args)
         f, g = split_pair(returned) if jac is True else (returned, jac(at.copy(), *args))
-        f, g = (
-            validation.real_array("f", f).item(),
-            validation.real_array("the gradient", g).ravel(),
-        )
+        f = validation.real_array("f", f).item()
+        g = validation.real_array("the gradient", g).ravel()
         if g.shape != at.shape:
             raise ValueError(f"the gradient has shape {g.shape}, but x has {at.shape}")
         if not landscape.precision_known:

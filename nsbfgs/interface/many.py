@@ -53,8 +53,10 @@ def minimize_many(
     >>> [each.success for each in nsbfgs.minimize_many(fun, [[0, 0], [5, -3]], jac=True)]
     [True, True]
     """
-    jac, args = validation.objective(fun, jac), as_tuple(args)
-    solver, starts = configured(method, options, tol), validation.finite_rows("starts", starts)
+    jac = validation.objective(fun, jac)
+    args = as_tuple(args)
+    solver = configured(method, options, tol)
+    starts = validation.finite_rows("starts", starts)
     if solver.checkpoint is not None:
         raise ValueError("checkpoint holds one run, and cannot be used with minimize_many")
     bounds = reusable(bounds)
@@ -81,7 +83,8 @@ def _evaluate(fun: Any, jac: Any, points: Matrix, args: tuple[Any, ...]) -> tupl
     if jac is True:
         values, gradients = split_pair(fun(points, *args))
     elif callable(jac):
-        values, gradients = fun(points.copy(), *args), jac(points, *args)
+        values = fun(points.copy(), *args)
+        gradients = jac(points, *args)
     else:
         values = fun(points, *args)
     if isinstance(values, tuple) or np.shape(values) not in (shape[:1], (shape[0], 1)):

@@ -49,14 +49,16 @@ class DenseMatrix:
 
         Returns a and b such that the change is u a' + v b'.
         """
-        a, b = uu * u + uv * v, uv * u + vv * v
+        a = uu * u + uv * v
+        b = uv * u + vv * v
         self._deferred.T[:] = u, v, a, b
         return a, b
 
     def update(self, s: Vector, y: Vector, g: Vector, phi: float = 0.0) -> Vector:
         """The update (1 - phi) BFGS + phi DFP, for s'y > 0. Returns the new H times g."""
         w, hg = self.products(y, g)
-        sy, yw = dot(s, y), dot(y, w)
+        sy = dot(s, y)
+        yw = dot(y, w)
         if not (sy > 0 and (yw > 0 or phi == 0)):
             return hg
         a, b = self.add(s, w, (1 + (1 - phi) * yw / sy) / sy, (phi - 1) / sy, phi and -phi / yw)

@@ -82,7 +82,8 @@ class LimitedMatrix:
         rank_one: bool = False,
     ) -> None:
         n = box.size
-        self.count, self.theta = 0, 1.0
+        self.count = 0
+        self.theta = 1.0
         #: How many pairs are kept. A method may vary it up to the capacity.
         self.limit = min(limit or capacity, capacity)
         self._single = n >= _SMALLEST_SINGLE and bool(
@@ -103,14 +104,18 @@ class LimitedMatrix:
         self._indices = np.zeros(n * box.bounded, np.int64)
         self._sums: Vector = _NONE
         #: The pairs since W was renewed, and how many make it due.
-        self._fresh, self._renewal, self._is_loaded = 0, inf, False
+        self._fresh = 0
+        self._renewal = inf
+        self._is_loaded = False
         self.__post_init__()
 
     def __post_init__(self) -> None:
         """Bind the arguments once, since at small n they cost as much as the work."""
         core = self._core = single_pairs if self._single else double_pairs
         form = self._form = self._pairs, self._h, self._small, self._flags, self._order
-        times, box, threads = self._times, self._box.packed, self._box.threads
+        times = self._times
+        box = self._box.packed
+        threads = self._box.threads
         self._update = partial(core.update, *form, times, box, threads)
         self._cauchy = partial(core.cauchy_point, *form, times, box)
         self._subspace = partial(core.subspace_step, *form, box, threads)
@@ -131,7 +136,8 @@ class LimitedMatrix:
         It is about the number of pairs over that of the dimensions in which the y's lie.
         """
         m = self._order.size
-        gram, (new, old) = self._small[:, 2 * m : 3 * m], self._order[_distant(self.count)] - 1
+        gram = self._small[:, 2 * m : 3 * m]
+        (new, old) = self._order[_distant(self.count)] - 1
         lengths = np.sqrt(gram.diagonal())
         cosines = gram[old, new] / lengths[old] / lengths[new]
         total = dot(cosines, cosines) if self.count else 0.0
@@ -140,20 +146,24 @@ class LimitedMatrix:
     def learn_diagonal(self) -> None:
         """From now on, learn W from the pairs."""
         if self._renewal == inf:
-            self._h, self._sums = self._diagonal(), np.zeros((self._box.size, 2), order="F")
+            self._h = self._diagonal()
+            self._sums = np.zeros((self._box.size, 2), order="F")
             self.__post_init__()
-            self._fresh, self._renewal = self.count, 1
+            self._fresh = self.count
+            self._renewal = 1
             if self._is_loaded:  # go on from that diagonal, as if from a few periods of pairs
                 weight = _PERIODS_LOADED * _PERIOD / self._h.size
                 self._sums.T[:] = weight / self._h, weight * self._h
-                self._fresh, self._renewal = 0, min(self.limit, _PERIOD)
+                self._fresh = 0
+                self._renewal = min(self.limit, _PERIOD)
 
     def _diagonal(self) -> Vector:
         return self._h if self._h.size == self._box.size else np.full(self._box.size, self._h[0])
 
     def load(self, inverse: LimitedInverse, point: Point) -> None:
         """Take over the pairs of an operator, whose diagonal must be this h."""
-        zero, self._is_loaded = Point(0 * point.x, 0, 0 * point.x), bool(np.ptp(self._h))
+        zero = Point(0 * point.x, 0, 0 * point.x)
+        self._is_loaded = bool(np.ptp(self._h))
         for s, y in zip(inverse.sk, inverse.yk, strict=True):
             self.update(zero, Point(s, 0, y), point.x, point.g, dot(s, y))
         self.move_to(point.x, point.g)
@@ -192,7 +202,8 @@ class LimitedMatrix:
         return undo
 
     def move_to(self, x: Vector, g: Vector) -> None:
-        self._x, self._g = x, g
+        self._x = x
+        self._g = g
         self._descent, self._earliest, *_ = self._update(self.count, 0, 1.0, True, x, g, x, g, x, g)
 
     def advance(self, old: Point, new: Point, curvature: float) -> PairSizes | None:
@@ -211,7 +222,8 @@ class LimitedMatrix:
         """
         if self._fresh >= self._renewal:
             self._renew_diagonal()
-        self._x, self._g = x, g
+        self._x = x
+        self._g = g
         self._descent, self._earliest, sy, ss, yy, yy_moved = self._update(
             self.count, self.limit, curvature, self._with_older, old.x, old.g, new.x, new.g, x, g
         )
@@ -227,7 +239,8 @@ class LimitedMatrix:
             *self._form, self._sums, self._sizes, self._with_older, self._box.threads, self.count,
             self._fresh, _DECAY, _FLOOR,
         )  # fmt: skip
-        self._fresh, self._renewal = 0, min(2 * self._fresh, self.limit, _PERIOD)
+        self._renewal = min(2 * self._fresh, self.limit, _PERIOD)
+        self._fresh = 0
 
     def cauchy_point(self, rank_one: bool = False) -> float:
         """The time of the model's first minimum along the projected path of -g.
@@ -267,12 +280,15 @@ class LimitedMatrix:
         """
         if self._fresh >= self._renewal:
             self._renew_diagonal()
-        count, self._x, self._g = self.count, new.x, new.g
+        count = self.count
+        self._x = new.x
+        self._g = new.g
         status, theta, ratio, length, gs, sy, x = self._unit_step(
             count, self.limit, old.x, old.g, new.x, new.g, new.f - old.f, c1, c2, original
         )
         if status >= _STUCK:
-            self.theta, self.count = theta, count + (count < self.limit)
+            self.theta = theta
+            self.count = count + (count < self.limit)
             self._fresh += 1
             if status == _STUCK:
                 self.move_to(new.x, new.g)
@@ -298,7 +314,8 @@ class LimitedMatrix:
 
     def inverse(self) -> LimitedInverse:
         """A copy of the BFGS matrix as an operator. At a vast n, single pairs stay so."""
-        n, slots = self._box.size, self._order[: self.count] - 1
+        n = self._box.size
+        slots = self._order[: self.count] - 1
         factors = self._small[slots, -1]
         stays_single = self._single and n >= VAST and all(abs(np.log10(factors)) < _FACTOR_DIGITS)
         rows, _, _, tiles = self._pairs.shape

@@ -50,7 +50,8 @@ class QuadraticProgram:
         self, box: Box, metric: Vector | Metric, capacity: int, equations: int = 0
     ) -> None:
         """The capacity counts the planes and the rows, of which so many are equations."""
-        self._box, self._metric = box, metric if isinstance(metric, Metric) else None
+        self._box = box
+        self._metric = metric if isinstance(metric, Metric) else None
         self._h = np.ones(metric.shape[1]) if isinstance(metric, Metric) else metric
         is_row = self._metric is not None
         self._at_lower, self._at_upper = (
@@ -58,12 +59,17 @@ class QuadraticProgram:
         )
         #: The rows of the bounds come first, and the caller's are numbered from this one.
         self._first = self._at_lower.size + self._at_upper.size
-        total, self.count = self._first + capacity, 0
+        total = self._first + capacity
+        self.count = 0
         self._rows = np.zeros((self._h.size, total), order="F")
-        self._table, self._is_plane = np.zeros((total, 5), order="F"), np.zeros(total, np.int8)
+        self._table = np.zeros((total, 5), order="F")
+        self._is_plane = np.zeros(total, np.int8)
         order = min(total, equations + 2 * self._h.size + _SPARE_MEMBERS)
-        self._factor, self._members = np.zeros((order, order), order="F"), np.zeros(order, np.int64)
-        self._is_free, self._active, self._shift = np.ones(self._h.size, np.int8), 0, 0.0
+        self._factor = np.zeros((order, order), order="F")
+        self._members = np.zeros(order, np.int64)
+        self._is_free = np.ones(self._h.size, np.int8)
+        self._active = 0
+        self._shift = 0.0
         #: About how many multiplications the solves have taken.
         self.operations = 0
         self.__post_init__()
@@ -91,24 +97,30 @@ class QuadraticProgram:
         places = slice(self._first + j, self._first + j + offsets.size)
         self._rows[:, places] = (normals if self._metric is None else self._metric.pull(normals)).T
         self._table[places] = np.transpose(np.broadcast_arrays(offsets, least, most, _NEW, 0.0))
-        self._is_plane[places], self.count = 0, max(self.count, j + offsets.size)
+        self._is_plane[places] = 0
+        self.count = max(self.count, j + offsets.size)
 
     def _store(self, k: int, normal: Vector, offset: float, least: float, most: float) -> None:
         self._rows[:, k] = normal if self._metric is None else self._metric.pull(normal)
-        self._table[k], self._is_plane[k] = (offset, least, most, _NEW, 0.0), 0
+        self._table[k] = (offset, least, most, _NEW, 0.0)
+        self._is_plane[k] = 0
 
     def solve(self, x: Vector, t: float, accuracy: float = 0.0) -> Solution:
         """The step from x. The planes may be out by `accuracy` times the decrease they predict."""
-        box, table, m = self._box, self._table, self._first + self.count
+        box = self._box
+        table = self._table
+        m = self._first + self.count
         planes = np.flatnonzero(self._is_plane[:m])
         weights = table[planes, 4]
         if not weights.any():
             weights[table[planes, 0].argmin()] = 1
         table[planes, 4] = weights / weights.sum()
-        lower, upper = box.lower - x, box.upper - x
+        lower = box.lower - x
+        upper = box.upper - x
         if self._metric is not None:
             table[: self._first, 0] = np.r_[-lower[self._at_lower], upper[self._at_upper]]
-            lower, upper = np.full(self._h.size, -math.inf), np.full(self._h.size, math.inf)
+            lower = np.full(self._h.size, -math.inf)
+            upper = np.full(self._h.size, math.inf)
         step, status, iterations, self._active, self._shift = core.solve_program(
             m, self._rows, table, self._is_plane, self._h, t, lower, upper, accuracy,
             self._factor, self._members, self._is_free, self._active, self._shift,

@@ -24,14 +24,17 @@ class Projection:
     """It keeps W W' for the variables that have met a bound, and the factor for those held."""
 
     def __init__(self, box: Box, metric: Metric) -> None:
-        self._box, self._metric = box, metric
+        self._box = box
+        self._metric = metric
         self.clips = metric.suits_clipping
-        self._met, self._held = np.zeros(0, np.int64), 0
+        self._met = np.zeros(0, np.int64)
+        self._held = 0
         self._allocate(0)
 
     def _allocate(self, capacity: int) -> None:
         self._gram, self._factor = (np.zeros((capacity, capacity), order="F") for _ in range(2))
-        self._members, self._forces = np.zeros(capacity, np.int64), np.zeros(capacity)
+        self._members = np.zeros(capacity, np.int64)
+        self._forces = np.zeros(capacity)
 
     @property
     def is_exact(self) -> bool:
@@ -44,7 +47,8 @@ class Projection:
 
     def __call__(self, y: Vector) -> tuple[Vector, Vector | float]:
         """The projection of y, and the move of z that leads there."""
-        box, x = self._box, y
+        box = self._box
+        x = y
         move: Vector | float = 0.0
         while not self.clips:
             if self._met.size:
@@ -57,7 +61,8 @@ class Projection:
         return box.project(x), move
 
     def _solve(self, y: Vector) -> tuple[Vector, Vector]:
-        box, met = self._box, self._met
+        box = self._box
+        met = self._met
         self._held = core.project_in_metric(
             self._gram, y[met] - box.upper[met], y[met] - box.lower[met],
             self._factor, self._members, self._held, self._forces,
@@ -69,7 +74,8 @@ class Projection:
         return np.where(forces > 0, box.upper, np.where(forces < 0, box.lower, x)), move
 
     def _take_in(self, new: np.ndarray[tuple[int, ...], np.dtype[np.int64]]) -> None:
-        known, total = self._met.size, self._met.size + new.size
+        known = self._met.size
+        total = self._met.size + new.size
         if total > _MOST_MET:
             self.clips = True
             self._allocate(0)
@@ -81,4 +87,5 @@ class Projection:
         for first in range(known, total, batch):
             some = slice(first, min(first + batch, total))
             rows = self._metric.rows(self._met[some])[:, self._met]
-            self._gram[some, :total], self._gram[:total, some] = rows, rows.T
+            self._gram[some, :total] = rows
+            self._gram[:total, some] = rows.T

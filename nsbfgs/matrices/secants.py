@@ -24,7 +24,8 @@ class Secants:
     def inverse(self) -> LimitedInverse:
         sk, yk = (np.diff([getattr(each, part) for each in self._points], axis=0) for part in "xg")
         with np.errstate(all="ignore"):
-            sy, yy = np.sum(sk * yk, axis=1), np.sum(yk * yk, axis=1)
+            sy = np.sum(sk * yk, axis=1)
+            yy = np.sum(yk * yk, axis=1)
             curved = (sy > EPSILON * np.sqrt(np.sum(sk * sk, axis=1) * yy)) & (yy > 0)
         if not curved.any():
             return as_limited(1.0, sk.shape[1])

@@ -49,7 +49,8 @@ _LONGEST_TURN = 800
 #: The cost after which a second choice comes, when the first has had its chance.
 _LATE = 600
 #: These come at once too, but in this order, and after a method that is due at 0.
-_FIRST, _SECOND = 1, 2
+_FIRST = 1
+_SECOND = 2
 
 
 @dataclass(frozen=True, kw_only=True)

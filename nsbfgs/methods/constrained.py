@@ -120,7 +120,8 @@ def _lacks_evidence(run: ConstrainedPhases) -> bool:
 
 
 def _limited_memory(search: Search, start: Start) -> Descent:
-    point, sizes = start.point, search.landscape.scaling
+    point = start.point
+    sizes = search.landscape.scaling
     matrix = LimitedMatrix(search.box, FIRST_MAXCOR, first_diagonal(search, start), sizes=sizes)
     matrix.move_to(point.x, point.g)
     return LimitedMemoryDescent(search, start, Wolfe(1e-4, 0.9, 60), matrix)

@@ -21,7 +21,8 @@ _RADIUS_PER_MOVE = 100
 #: The most samples by default, since the program for the direction costs the cube of their number.
 _MOST_SAMPLES = 200
 #: The most numbers that the samples hold by default (80 MB), unless that leaves too few of them.
-_MOST_NUMBERS, _FEWEST_SAMPLES = 10_000_000, 4
+_MOST_NUMBERS = 10_000_000
+_FEWEST_SAMPLES = 4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,15 +64,19 @@ class SamplingDescent(Descent):
 
     def __init__(self, search: Search, start: Start, wolfe: Wolfe, polishes: bool = False) -> None:
         super().__init__(search, start)
-        self.wolfe, final = wolfe, self.stationarity.radius(start.point)
+        self.wolfe = wolfe
+        final = self.stationarity.radius(start.point)
         size = float(search.landscape.sizes(start.point.x).max())
         self._radius = _RADIUS_FACTOR * final if polishes else max(_FIRST_RADIUS * size, final)
         self._least_radius = final / _RADIUS_FACTOR if polishes else None
         #: The last step's length, and where this radius began.
-        self._length, self._since = self._radius, start.point.x
+        self._length = self._radius
+        self._since = start.point.x
 
     def advance(self) -> Steps[Ending | None]:
-        search, point, test = self.search, self.point, self.stationarity
+        search = self.search
+        point = self.point
+        test = self.stationarity
         bundle = yield from _sample(search, point, self._radius, search.rule.ngrad)
         if self._radius <= test.radius(point):
             passed, shortest = test.apply(point, bundle)
@@ -79,27 +84,33 @@ class SamplingDescent(Descent):
                 return Ending.STATIONARY
         else:
             shortest = shortest_in_hull([each.g for each in bundle], point.x, search.box)[1]
-        slope, step = norm(shortest), None
+        slope = norm(shortest)
+        step = None
         if test.gtol(point) < slope < math.inf:
             # The search asks for the decrease that the shortest vector promises.
-            start, direction = Point(point.x, point.f, shortest), shortest * (-self._length / slope)
+            start = Point(point.x, point.f, shortest)
+            direction = shortest * (-self._length / slope)
             step = yield from weak_wolfe(search, start, direction, self.wolfe)
         if step is None:
             return self._shrink()
         # Whether the step met a kink is judged by the true gradient at its start.
-        s, y, self._length = step.point.x - point.x, step.point.g - point.g, step.length
+        s = step.point.x - point.x
+        y = step.point.g - point.g
+        self._length = step.length
         step = Step.of(point, step.point, step.t, step.length, dot(point.g, s), dot(s, y), search)
         ending = self.ending_at(step.point, step.length, step.kink)
         is_short = step.length < self._radius / _RADIUS_FACTOR
         return self._shrink() if ending is None and is_short else ending
 
     def _shrink(self) -> Ending | None:
-        least, x = self._least_radius or self.stationarity.radius(self.point), self.point.x
+        least = self._least_radius or self.stationarity.radius(self.point)
+        x = self.point.x
         if not self._radius > 1.01 * least:  # beyond rounding
             return Ending.STUCK
         useful = _RADIUS_PER_MOVE * norm(x - self._since) or self._radius
         self._radius = max(min(self._radius / _RADIUS_FACTOR, useful), least)
-        self._length, self._since = self._radius, x
+        self._length = self._radius
+        self._since = x
         return None
 
 

@@ -23,17 +23,24 @@ from nsbfgs.phases.phases import Plan
 
 # The paper's constants, from its sections 2 and 4.
 #: The factors of forward tracking and of backtracking, and the Armijo parameter.
-_BETA, _ETA, _RHO = 4.0, 0.5, 1e-5
+_BETA = 4.0
+_ETA = 0.5
+_RHO = 1e-5
 #: The widest frame whose gradient is trusted, and the least decrease that is sufficient.
-_TAU_H, _TAU_MIN = 1e-3, 1e-10
+_TAU_H = 1e-3
+_TAU_MIN = 1e-10
 #: The random search starts afresh once its angles have shrunk by this factor.
 _SIGMA_MIN = 1e-8
 #: The least entry of the first Hessian, and the least pivot of an updated one.
-_LEAST_CURVATURE, _LEAST_PIVOT = 1e-4, 1e-12
+_LEAST_CURVATURE = 1e-4
+_LEAST_PIVOT = 1e-12
 #: Step 7: the frame shrinks by this factor, as it does after a step below this fraction of it.
-_SHRINK, _SHORT_STEP = 0.8, 1 / 3
+_SHRINK = 0.8
+_SHORT_STEP = 1 / 3
 #: Step 8: it grows by this factor after such an alpha, if the step spans so many frames.
-_GROW, _LONG_ALPHA, _LONG_STEP = 1.5, 100, 2
+_GROW = 1.5
+_LONG_ALPHA = 100
+_LONG_STEP = 2
 
 #: Ours. The frame also shrinks if steps 5 and 6 gain less than this times h |g| / n. A frame
 #: across a kink spoils g, and they then creep along the kink for thousands of iterations.
@@ -42,13 +49,15 @@ _CREEP = 0.3
 
 # Ours, for an f or a box that is far from unit scale.
 #: A first frame that leaves f unchanged is widened by this factor, up to this factor in all.
-_WIDEN, _MOST_WIDENING = 100, 1e15
+_WIDEN = 100
+_MOST_WIDENING = 1e15
 #: A side of the frame spans at most this fraction of the box, so that both sides usually fit.
 _FRAMES_PER_BOX = 10
 #: It also spans at least this many roundings of x, so that it moves x at all.
 _ROUNDINGS = 4
 #: Below this alpha the direction has the wrong scale, and a trial makes this many halvings.
-_TINY_ALPHA, _FAST_HALVINGS = 1e-12, 8
+_TINY_ALPHA = 1e-12
+_FAST_HALVINGS = 8
 #: f is smooth if its slope changes across the frame by less than this fraction of the first.
 _SMOOTH_JUMP = 1e-2
 
@@ -116,8 +125,10 @@ class _FrameDescent(Descent):
     def __init__(self, search: Search, start: Start, options: NSQN) -> None:
         super().__init__(search, start)
         width = min(1.0, float((search.box.upper - search.box.lower).max())) or 1.0
-        self.h, self.h_min = options.frame * width, options.min_frame * width
-        self.gtol, self.random_search = options.gtol, options.random_search
+        self.h = options.frame * width
+        self.h_min = options.min_frame * width
+        self.gtol = options.gtol
+        self.random_search = options.random_search
         #: The paper's tolerances are absolute. They shrink with f, or a small f would pass at once.
         self.unit = self._first_slope = 1.0
         self.hessian: Matrix | None = None
@@ -125,7 +136,8 @@ class _FrameDescent(Descent):
         self._s = self._g = np.zeros(search.box.size)
 
     def advance(self) -> Steps[Ending | None]:
-        search, point = self.search, self.point
+        search = self.search
+        point = self.point
         around = _Neighbourhood(search, point)
         g, curvatures = yield from around.frame(self.h)
         if self.hessian is None and around.is_level:  # f is constant, or too coarse for the frame
@@ -143,8 +155,11 @@ class _FrameDescent(Descent):
             self.hessian = np.diag(np.maximum(curvatures, _LEAST_CURVATURE * self.unit))
         else:
             self.hessian = _updated(self.hessian, self._s, g - self._g, _LEAST_PIVOT * self.unit)
-        h, tau_acc, free_g = self.h, self.gtol * self.unit, search.box.free_part(point.x, g)
-        enough, lowest_in_frame = point.f - max(_TAU_MIN * self.unit, tau_acc * h), around.lowest
+        h = self.h
+        tau_acc = self.gtol * self.unit
+        free_g = search.box.free_part(point.x, g)
+        enough = point.f - max(_TAU_MIN * self.unit, tau_acc * h)
+        lowest_in_frame = around.lowest
         if norm(free_g) <= tau_acc and h <= _TAU_H and not around.met_undefined:
             # On a ridge the central differences vanish too, but the frame has a lower point.
             _, f = yield from around.track_forward(lowest_in_frame)
@@ -162,7 +177,9 @@ class _FrameDescent(Descent):
             found = yield from around.search_sphere(h, point.f - tau_acc * h, trials)
             alpha, f = yield from around.track_forward(found)
 
-        self.point, self._s, self._g = around.lowest, around.lowest.x - point.x, g
+        self.point = around.lowest
+        self._s = around.lowest.x - point.x
+        self._g = g
         self.steps += 1
         search.accept(self.point)
         stop_if_unbounded(search, self.point)
@@ -205,9 +222,12 @@ class _Neighbourhood:
     """The searches from one iterate, all inside the box, and the lowest point that they find."""
 
     def __init__(self, search: Search, centre: Point) -> None:
-        self.search, self.centre, self.lowest = search, centre, centre
+        self.search = search
+        self.centre = centre
+        self.lowest = centre
         self.movable = search.box.lower < search.box.upper
-        self.met_undefined, self.is_level = False, True
+        self.met_undefined = False
+        self.is_level = True
 
     def _at(self, step: Vector) -> Steps[Point]:
         x = self.search.box.project(self.centre.x + step)
@@ -223,8 +243,10 @@ class _Neighbourhood:
 
     def frame(self, h: float) -> Steps[tuple[Vector, Vector]]:
         """The first and second differences. A side is left out if it has no room or no value."""
-        x, n = self.centre.x, self.centre.x.size
-        g, curvatures = np.zeros(n), np.zeros(n)
+        x = self.centre.x
+        n = self.centre.x.size
+        g = np.zeros(n)
+        curvatures = np.zeros(n)
         room = (self.search.box.upper - self.search.box.lower) / _FRAMES_PER_BOX
         lengths = np.maximum(np.minimum(h, room), _ROUNDINGS * EPSILON * abs(x))
         for i in range(n):
@@ -247,7 +269,8 @@ class _Neighbourhood:
 
     def track(self, direction: Vector, slope: float, h: float) -> Steps[tuple[float, float]]:
         """The ray search along the quasi-Newton direction. Returns alpha and f there."""
-        alpha, point = 1.0, (yield from self._at(direction))
+        alpha = 1.0
+        point = yield from self._at(direction)
         if point.f < self.centre.f:
             return (yield from self.track_forward(point, direction))
         # The frame says nothing of shorter steps.
@@ -268,7 +291,8 @@ class _Neighbourhood:
             further = yield from self._at(alpha * _BETA * direction)
             if further.f >= point.f:
                 break
-            alpha, point = alpha * _BETA, further
+            alpha = alpha * _BETA
+            point = further
             stop_if_unbounded(self.search, point)
         return alpha, point.f
 
@@ -279,19 +303,22 @@ class _Neighbourhood:
             q = self.search.landscape.random.normal(size=self.movable.size) * self.movable
             return q / (norm(q) or 1.0)
 
-        control, sigma = random_direction(), 1.0
+        control = random_direction()
+        sigma = 1.0
         best = yield from self._at(h * control)
         while best.f >= enough and trials > 1:
             trials -= 1
             q = random_direction()
             cosine = float(np.clip(q @ control, -1, 1))
-            across, angle = q - cosine * control, sigma * math.acos(cosine)
+            across = q - cosine * control
+            angle = sigma * math.acos(cosine)
             w = math.cos(angle) * control + math.sin(angle) / (norm(across) or 1.0) * across
             point = yield from self._at(h * w)
             if point.f < best.f:
                 opposite = yield from self._at(-h * w)
                 best, control = (opposite, -w) if opposite.f < point.f else (point, w)
-                sigma, trials = 1.0, trials - 1
+                sigma = 1.0
+                trials = trials - 1
             else:
                 sigma = 1.0 if sigma < _SIGMA_MIN else sigma / math.sqrt(2)
         return best

@@ -185,7 +185,8 @@ class Solver(RunOptions, ABC):
     def _with_options(self: AnySolver, options: Mapping[str, Any]) -> AnySolver:
         """A copy with these options, among which SciPy's `tol` and `iprint` may be."""
         changes = dict(options)
-        tol, iprint = changes.pop("tol", None), changes.pop("iprint", None)
+        tol = changes.pop("tol", None)
+        iprint = changes.pop("iprint", None)
         if tol is not None:
             names = [name for name in ("tol", "ftol", "gtol") if hasattr(self, name)]
             changes = dict.fromkeys(names, number(0)("tol", tol)) | changes
@@ -257,7 +258,8 @@ class CertifyingSolver(Solver):
 
     def _rule(self) -> StoppingRule:
         """With recovery, a loose tolerance says when to stop among kinks, and changes no step."""
-        ftol, gtol = self.ftol, self.gtol
+        ftol = self.ftol
+        gtol = self.gtol
         rule = StoppingRule(
             ftol, ftol, 0.0, gtol, gtol, self.radius, self.ngrad, ftol >= _LOOSE_FTOL
         )

@@ -96,7 +96,9 @@ class Phases:
                 return self._restart()
 
     def _start(self) -> Steps[None]:
-        search, plan, warm = self._search, self._plan, self._search.warm_start
+        search = self._search
+        plan = self._plan
+        warm = self._search.warm_start
         search.warm_start = None
         point = yield from finite_start(search, search.x0 if warm is None else warm.x, plan.request)
         search.begin_at(point)
@@ -111,7 +113,8 @@ class Phases:
         self._begin_descent(Start((yield from best_with_gradient(self._search))))
 
     def _begin_descent(self, start: Start) -> None:
-        search, racers = self._search, self._plan.racers
+        search = self._search
+        racers = self._plan.racers
         self._race = Race(search, racers if search.recovers else racers[:1])
         self._descent = None  # the next needs its memory
         if racers[0].name is not None:
@@ -131,7 +134,8 @@ class Phases:
             self._end_descent(*self._race.finish_own(descent, ending))
 
     def _run_race(self) -> Steps[None]:
-        search, check = self._search, self._plan.check_first_kink
+        search = self._search
+        check = self._plan.check_first_kink
         if self._awaits_kink and search.landscape.kinked:
             self._awaits_kink = False
             if check is not None and (yield from check(search)):
@@ -159,7 +163,9 @@ class Phases:
         self._phase = Phase.CHECK
 
     def _check(self) -> Steps[None]:
-        search, check, outcome = self._search, self._plan.check_end, self._outcome
+        search = self._search
+        check = self._plan.check_end
+        outcome = self._outcome
         assert outcome is not None
         f = search.best.f
         has_news = outcome.ending is Ending.OUTDATED
@@ -177,7 +183,8 @@ class Phases:
             yield from self._begin_afresh()
 
     def _restart(self) -> Steps[None]:
-        restarts, plan = self._restarts, self._plan
+        restarts = self._restarts
+        plan = self._plan
         self._phase = Phase.RACE
         self._descent = None
         if restarts is not None:

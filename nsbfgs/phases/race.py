@@ -111,7 +111,9 @@ class Race:
         turn = self._turn
         if turn is None:
             return (yield from self._begin_turn())
-        entry, runner, descent = turn.entry, turn.runner, turn.runner.descent
+        entry = turn.entry
+        runner = turn.runner
+        descent = turn.runner.descent
         operations = descent.operations
         ending = yield from runner.advance()
         self._operations += max(descent.operations - operations, 0)
@@ -137,7 +139,8 @@ class Race:
 
     def _due(self, entry: _Entry) -> float:
         """The cost from which it should have a turn. It is infinite if it should have none."""
-        search, terms = self._search, self._terms(entry)
+        search = self._search
+        terms = self._terms(entry)
         if terms is None or not search.is_clear(entry.ended_at - search.best.f):
             return math.inf
         if search.evidence().shows_minimum:
@@ -155,9 +158,11 @@ class Race:
         return first if due < math.inf else None
 
     def _begin_turn(self) -> Steps[Finish | None]:
-        search, entry = self._search, self._next()
+        search = self._search
+        entry = self._next()
         assert entry is not None
-        name, is_new = entry.racer.name, entry.runner is None
+        name = entry.racer.name
+        is_new = entry.runner is None
         if name is not None and (is_new or name != search.stage_name):
             search.begin_stage(name)
         runner = entry.runner = entry.runner or Runner((yield from entry.racer.begin(search)))
@@ -167,7 +172,8 @@ class Race:
         return None
 
     def _give_turn(self, entry: _Entry, runner: Runner, is_leaders: bool) -> None:
-        search, terms = self._search, self._terms(entry)
+        search = self._search
+        terms = self._terms(entry)
         length = (
             self._stretch if is_leaders or terms is None else max(terms.turn, _TRIAL * self._cost)
         )
@@ -201,7 +207,9 @@ class Race:
 
     def _end_turn(self, turn: _Turn) -> None:
         """Decide who leads."""
-        search, entry, rate = self._search, turn.entry, self._rate(turn)
+        search = self._search
+        entry = turn.entry
+        rate = self._rate(turn)
         terms = self._terms(entry)
         self._turn = None
         entry.last_turn = self._cost

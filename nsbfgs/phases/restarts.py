@@ -95,7 +95,9 @@ class Restarts:
         """Set the end of the latest restart against the best point before it."""
         if not restart.is_restart:
             return
-        search, before, end = self.search, self._before, restart.point
+        search = self.search
+        before = self._before
+        end = restart.point
         gain = before.f - end.f
         self._uphill = before.x if search.is_clear(before.f - search.best.f) else None
         if self._within is None:

@@ -27,7 +27,8 @@ class Runner:
         self._progress.mark(0, descent.point.f)
 
     def advance(self) -> Steps[Ending | None]:
-        descent, budget = self.descent, self.descent.search.budget
+        descent = self.descent
+        budget = self.descent.search.budget
         before = budget.gradients
         ending = yield from descent.advance()
         self._gradients += budget.gradients - before
@@ -65,7 +66,8 @@ class Runner:
 
     def is_accurate(self, has_ended: bool = False) -> bool:
         """The one place where `tol` is set against what is left to gain."""
-        search, tol = self.descent.search, self.descent.search.rule.tol
+        search = self.descent.search
+        tol = self.descent.search.rule.tol
         if not tol or search.cuts.can_prove or self.descent.is_smooth:
             return False
         # Short steps along the edge of the domain of f would feign a minimum.

@@ -20,26 +20,31 @@ _NEAR = 1e-3
 #: x misses the kinks by about the gap. A piece shows where it has changed by this many times that.
 _APART = 1e4
 #: After this many rounds that was not enough, and each further one goes this many times as far.
-_CLOSE_ROUNDS, _WIDER = 2, 10.0
+_CLOSE_ROUNDS = 2
+_WIDER = 10.0
 
 
 @stored
 class Confirmation:
     def __init__(self, search: Search, stationarity: StationarityTest) -> None:
-        self._search, self._stationarity, self.rounds = search, stationarity, 0
+        self._search = search
+        self._stationarity = stationarity
+        self.rounds = 0
 
     def passes(self, planes: Planes, proposal: Proposal) -> bool:
         """Whether every plane in use comes from near the centre. If so, that is noted."""
         if self._fractions(planes, proposal).min() < 1:
             return False
-        centre, points = planes.centre, planes.in_use()
+        centre = planes.centre
+        points = planes.in_use()
         self._search.findings.note(centre.f, stationary=self._search.exact_gradient)
         self._stationarity.apply(centre, [centre, *points])
         return True
 
     def planes_nearby(self, planes: Planes, proposal: Proposal) -> Steps[Planes]:
         """The planes in use and their weights, with each that is far replaced."""
-        centre, points = planes.centre, planes.in_use()
+        centre = planes.centre
+        points = planes.in_use()
         fractions = self._fractions(planes, proposal)
         self.rounds += 1
         for j in np.flatnonzero(fractions < 1):
@@ -52,7 +57,9 @@ class Confirmation:
 
     def _fractions(self, planes: Planes, proposal: Proposal) -> Vector:
         """How far along the way to each call to take it again, or 1 if it is near."""
-        landscape, x, points = self._search.landscape, planes.centre.x, planes.in_use()
+        landscape = self._search.landscape
+        x = planes.centre.x
+        points = planes.in_use()
         scaling = 1.0 if landscape.scaling is None else landscape.scaling
         distances = np.array([norm((each.x - x) / scaling) for each in points])
         changes = np.array([dot(abs(each.g), abs(each.x - x)) or math.inf for each in points])

@@ -64,7 +64,8 @@ class BundleDescent(Descent):
         self._is_confirming = False
         #: The least that a mean plane has left open, now and when the window began.
         self._open = self._was_open = math.inf
-        self._seeks_proof, self._was_exact = search.cuts.can_prove, False
+        self._seeks_proof = search.cuts.can_prove
+        self._was_exact = False
 
     def advance(self) -> Steps[Ending | None]:
         if self.planes.lie_above_f().size:
@@ -109,7 +110,8 @@ class BundleDescent(Descent):
 
     def _spares_confirmation(self) -> bool:
         """It costs a call for each plane in use, and so many planes have tested convexity well."""
-        search, is_large = self.search, self.planes.count_in_use > _CONVINCING_STEPS
+        search = self.search
+        is_large = self.planes.count_in_use > _CONVINCING_STEPS
         return is_large and search.rule.tol >= TOL and search.exact_gradient and not self.may_jam
 
     def _allow_for_concavity(self) -> Steps[None]:
@@ -126,7 +128,9 @@ class BundleDescent(Descent):
         A small t would feign one, so t is raised until the predicted decrease is worth a call, or
         the mean plane is level.
         """
-        search, landscape, f = self.search, self.search.landscape, self.point.f
+        search = self.search
+        landscape = self.search.landscape
+        f = self.point.f
         self._seeks_proof &= search.cuts.can_prove
         negligible = landscape.tolerance(f, search.rule.kink_ftol * max(self.steps, LEAST_STEPS))
         worthwhile = landscape.tolerance(f) if self._was_exact else negligible
@@ -150,20 +154,25 @@ class BundleDescent(Descent):
         return proposal, False
 
     def _offer_mean(self, proposal: Proposal) -> None:
-        planes, weights = self.planes, self.planes.weights
+        planes = self.planes
+        weights = self.planes.weights
         self.search.note_mean(planes.in_use(), weights[weights > 0], planes.row_weights)
         self.search.offer_cut(planes.mean_plane(proposal))
 
     def _left_open(self, proposal: Proposal) -> float:
         """How far the mean plane gets below f in the box, within x's size or distance from x0."""
-        box, x, slope = self.search.box, self.point.x, proposal.slope
+        box = self.search.box
+        x = self.point.x
+        slope = proposal.slope
         room = np.where(slope > 0, x - box.lower, box.upper - x)
         landscape = self.search.landscape
         reach = np.minimum(room, np.maximum(landscape.travelled(x), landscape.sizes(x)))
         return proposal.error + dot(abs(slope), reach)
 
     def _take(self, proposal: Proposal, trial: Point) -> None:
-        planes, proximity, f = self.planes, self.proximity, self.point.f
+        planes = self.planes
+        proximity = self.proximity
+        f = self.point.f
         if not proposal.predicted > 0:
             return
         ratio = (f - trial.f) / proposal.predicted
@@ -174,7 +183,8 @@ class BundleDescent(Descent):
             self.search.last_undefined = self.search.budget.nfev
             proximity.shorten(proposal, 1 / 4)
             return
-        error, gained = planes.add(trial), self.search.landscape.origin.f - f
+        error = planes.add(trial)
+        gained = self.search.landscape.origin.f - f
         if ratio >= _SERIOUS:
             self.point = trial
             planes.move_to(trial)
@@ -189,20 +199,23 @@ class BundleDescent(Descent):
 
     def _has_jumped(self, trial: Point) -> bool:
         """As to a large value that stands for "undefined". Such a call gives no plane."""
-        centre, s = self.point, trial.x - self.point.x
+        centre = self.point
+        s = trial.x - self.point.x
         explained = abs(dot(centre.g, s)) + abs(dot(trial.g, s))
         return trial.f - centre.f > self.search.landscape.least_jump(centre.f, explained)
 
     def _judge_window(self) -> Ending | None:
         """Over a run of null steps f stands still, and only the planes make progress."""
-        has_closed_in, self._was_open = self._open < self._was_open / 2, self._open
+        has_closed_in = self._open < self._was_open / 2
+        self._was_open = self._open
         length = WINDOW + 2 * self.planes.count_in_use
         has_learnt = length > _LEARNT * self.window
         self.window = length
         ending = super()._judge_window()
         if ending is None or has_closed_in or has_learnt:
             return None
-        sought_proof, self._seeks_proof = self._seeks_proof, False
+        sought_proof = self._seeks_proof
+        self._seeks_proof = False
         return None if sought_proof else ending
 
 

@@ -22,7 +22,8 @@ from nsbfgs.matrices.program import QuadraticProgram
 
 #: The slopes may hold this many numbers, or be this few. With the points, the program's copy and
 #: the calls that are kept, that is up to six times as many.
-_MOST_NUMBERS, _FEWEST_PLANES = 3_000_000, 10
+_MOST_NUMBERS = 3_000_000
+_FEWEST_PLANES = 10
 #: The planes may be out by this fraction of the decrease that they predict.
 _ACCURACY = 1e-3
 #: gamma shrinks by this factor as the centre moves, since f may be concave only elsewhere.
@@ -49,8 +50,11 @@ class Proposal(NamedTuple):
 @stored
 class Planes:
     def __init__(self, search: Search, centre: Point, points: Sequence[Point]) -> None:
-        n, size, scaling = centre.x.size, capacity(centre.x.size), search.landscape.scaling
-        self._search, self.centre = search, centre
+        n = centre.x.size
+        size = capacity(centre.x.size)
+        scaling = search.landscape.scaling
+        self._search = search
+        self.centre = centre
         self._sizes = np.ones(n) if scaling is None else scaling
         # In a metric each bound is a row of the program, which only the user's is worth.
         is_given = isinstance(search.metric, Preconditioner)
@@ -66,8 +70,10 @@ class Planes:
         #: The program sees f in this unit, so that the squares of its slopes cannot overflow.
         self._unit = norm(self._sizes * centre.g) or 1.0
         self._points: list[Point] = []
-        self._slopes, self._errors = np.zeros((size, n)), np.zeros(size)
-        self._calls, self._idle = np.zeros(size, np.int64), np.zeros(size, np.int64)
+        self._slopes = np.zeros((size, n))
+        self._errors = np.zeros(size)
+        self._calls = np.zeros(size, np.int64)
+        self._idle = np.zeros(size, np.int64)
         #: The size of the terms of each error, which sets its rounding.
         self._terms = np.zeros(size)
         #: When there is no room, plane 0 becomes this mean; and these are its calls and weights.
@@ -101,7 +107,8 @@ class Planes:
 
     def add(self, point: Point) -> float:
         """Take in the plane of a call, and give its error."""
-        j, centre = self._vacancy(), self.centre
+        j = self._vacancy()
+        centre = self.centre
         s = point.x - centre.x
         error = centre.f - point.f + dot(point.g, s)
         self._idle[j] = 0
@@ -112,13 +119,16 @@ class Planes:
         return error
 
     def move_to(self, centre: Point) -> None:
-        m, s = len(self._points), centre.x - self.centre.x
+        m = len(self._points)
+        s = centre.x - self.centre.x
         self._errors[:m] += centre.f - self.centre.f - np.einsum("ji,i", self._slopes[:m], s)
-        self.centre, self.gamma = centre, _FADING * self.gamma
+        self.centre = centre
+        self.gamma = _FADING * self.gamma
 
     def lie_above_f(self) -> NDArray[np.intp]:
         """The planes whose errors, as lowered, are negative by more than rounding and noise."""
-        m, f = len(self._points), self.centre.f
+        m = len(self._points)
+        f = self.centre.f
         errors = self._errors[:m] + self._search.cuts.allowance(self._terms[:m] + abs(f), f)
         above = np.flatnonzero(errors < 0)
         return above[errors[above] + self.gamma * self._distances(above) ** 2 < 0]
@@ -129,7 +139,10 @@ class Planes:
         self.gamma = float(np.max(concavity, initial=self.gamma, where=np.isfinite(concavity)))
 
     def propose(self, t: float) -> Proposal:
-        program, box, x, m = self._program, self._search.box, self.centre.x, len(self._points)
+        program = self._program
+        box = self._search.box
+        x = self.centre.x
+        m = len(self._points)
         errors = abs(self._errors[:m])
         if self.gamma:
             errors = np.maximum(errors, self.gamma * self._distances(np.arange(m)) ** 2)
@@ -143,18 +156,22 @@ class Planes:
         if self._first:  # the mean plane is then the Lagrangian's, and lies under f where rows hold
             error += dot(self.row_weights, slack)
             slope += self.row_weights @ self._polytope.normals
-        trial, proximal = box.moved(x, step), squared_length / t
+        trial = box.moved(x, step)
+        proximal = squared_length / t
         return Proposal(trial, error + max(-dot(slope, step), proximal), error, slope, proximal)
 
     def cuts_off(self, trial: Point, proposal: Proposal) -> bool:
         """Whether the plane of this trial, as lowered, still rules out half of the prediction."""
         s = trial.x - self.centre.x
-        rise, distance = dot(trial.g, s), norm(s / self._sizes)
+        rise = dot(trial.g, s)
+        distance = norm(s / self._sizes)
         error = max(abs(self.centre.f - trial.f + rise), self.gamma * distance * distance)
         return rise - error > -proposal.predicted / 2
 
     def mean_plane(self, proposal: Proposal) -> Plane:
-        weights, (calls, in_mean), centre = self.weights, self._mean_of, self.centre
+        weights = self.weights
+        (calls, in_mean) = self._mean_of
+        centre = self.centre
         used = 1 + np.flatnonzero(weights[1:])
         height = centre.f - dot(weights, self._errors[: weights.size])
         height -= float(self.row_weights @ self._polytope.slack(centre.x))
@@ -176,7 +193,9 @@ class Planes:
 
     def _store(self, j: int, point: Point, error: float) -> None:
         self._points[j : j + 1] = [point]
-        self._slopes[j], self._errors[j], self._calls[j] = point.g, error, point.call
+        self._slopes[j] = point.g
+        self._errors[j] = error
+        self._calls[j] = point.call
         self._program.set_plane(self._first + j, point.g / self._unit, error / self._unit)
 
     def _vacancy(self) -> int:
@@ -192,11 +211,16 @@ class Planes:
 
     def _merge(self, j: int) -> None:
         """Plane 0 takes over plane j and its weight, which leaves the mean plane as it is."""
-        pair, total = [0, j], self.weights[0] + self.weights[j]
-        fractions, (calls, weights) = self.weights[pair] / total, self._mean_of
+        pair = [0, j]
+        total = self.weights[0] + self.weights[j]
+        fractions = self.weights[pair] / total
+        (calls, weights) = self._mean_of
         self._mean_of = np.r_[calls, self._calls[j]], np.r_[fractions[0] * weights, fractions[1]]
-        (a, b), one, other = fractions, self._points[0], self._points[j]
-        g, self._terms[0] = a * one.g + b * other.g, self._terms[pair].max()
+        (a, b) = fractions
+        one = self._points[0]
+        other = self._points[j]
+        g = a * one.g + b * other.g
+        self._terms[0] = self._terms[pair].max()
         self.mean = Point(a * one.x + b * other.x, a * one.f + b * other.f, g, norm(g))
         self._store(0, self.mean, dot(fractions, self._errors[pair]))
         self.weights[0] = total

@@ -7,15 +7,19 @@ from nsbfgs.methods.bundle.planes import Proposal
 
 #: A step that gains this fraction of what was predicted was too short, and t grows to the minimum
 #: of the parabola through it, by at most this factor.
-_TOO_SHORT, _MOST_CHANGE = 0.5, 10.0
+_TOO_SHORT = 0.5
+_MOST_CHANGE = 10.0
 #: t grows by this factor after a serious step that needed at most this many null steps,
-_GROWTH, _FEW_NULL_STEPS = math.sqrt(2), 3
+_GROWTH = math.sqrt(2)
+_FEW_NULL_STEPS = 3
 #: unless the error of the mean plane is this fraction of the predicted decrease. The planes then
 #: end the step, not t, and a larger t only sends the trials to where curved pieces are unknown.
 _SATURATED = 0.7
 #: t shrinks by this factor at each null step beyond this many, and at one that rises by as much as
 #: it should have decreased and whose plane has this many times that error.
-_SHRINKAGE, _MANY_NULL_STEPS, _LARGE_ERROR = 0.9, 10, 3
+_SHRINKAGE = 0.9
+_MANY_NULL_STEPS = 10
+_LARGE_ERROR = 3
 #: The proximal term is kept at this fraction of the predicted decrease, or rounding hides it.
 _LEAST_PROXIMAL = 1e-3
 
@@ -23,7 +27,8 @@ _LEAST_PROXIMAL = 1e-3
 @stored
 class Proximity:
     def __init__(self, t: float) -> None:
-        self.t, self._null_steps = t, 0
+        self.t = t
+        self._null_steps = 0
 
     def after_serious_step(self, proposal: Proposal, ratio: float) -> None:
         """`ratio` is the decrease of f over the predicted one."""

@@ -55,13 +55,16 @@ class _BFGSDescent(DenseDescent):
 
     def __init__(self, search: Search, start: Start, options: BFGS) -> None:
         super().__init__(search, start, options)
-        self.wolfe, self.phi = options._wolfe, options.phi
+        self.wolfe = options._wolfe
+        self.phi = options.phi
         #: The first trial of the next search, and whether it follows the last step.
-        self._t, self._adapts_t = 1.0, options.hess_inv0 is None
+        self._t = 1.0
+        self._adapts_t = options.hess_inv0 is None
         self._is_guess = start.given_matrix(options.hess_inv0) is None
 
     def advance(self) -> Steps[Ending | None]:
-        point, matrix = self.point, self.matrix
+        point = self.point
+        matrix = self.matrix
         direction = matrix.direction(point.x, point.g, self.hg)
         descends = dot(direction, point.g) < 0
         step = (yield from self.search_line(direction, self.wolfe, self._t)) if descends else None
@@ -69,11 +72,14 @@ class _BFGSDescent(DenseDescent):
             return Ending.STUCK
         if self._adapts_t:
             self._t = min(1.0, _STEP_GROWTH * step.t)
-        s, y, g = step.point.x - point.x, step.point.g - point.g, step.point.g
+        s = step.point.x - point.x
+        y = step.point.g - point.g
+        g = step.point.g
         if step.curvature and self._is_guess:
             # The mean of s's / s'y and s'y / y'y in the metric H, where s = -t H g. BFGS is slow to
             # grow an H that is too small.
-            ss, yy = -step.t * dot(s, point.g), dot(y, matrix.products(y, y)[0])
+            ss = -step.t * dot(s, point.g)
+            yy = dot(y, matrix.products(y, y)[0])
             matrix.rescale(math.sqrt(ss) / math.sqrt(yy) if ss > 0 and 0 < yy < math.inf else 1.0)
         self._is_guess = False
         self.hg = matrix.update(s, y, g, self.phi) if step.curvature else matrix.products(g, g)[0]

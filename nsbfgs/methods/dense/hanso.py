@@ -119,7 +119,9 @@ def _affords_start(search: Search) -> bool:
 
 def _random_start(search: Search) -> Vector:
     """Drawn evenly between a variable's bounds, or around x0 if they are far apart."""
-    box, random, sizes = search.box, search.landscape.random, search.landscape.sizes(search.x0)
+    box = search.box
+    random = search.landscape.random
+    sizes = search.landscape.sizes(search.x0)
     inside = box.lower + random.random(box.size) * (box.upper - box.lower)
     around = box.reflect(search.x0, sizes * random.normal(size=box.size))
     return np.where(box.upper - box.lower <= _WIDE_BOUNDS * sizes, inside, around)

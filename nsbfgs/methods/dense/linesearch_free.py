@@ -14,7 +14,8 @@ from nsbfgs.methods.dense.solver import DenseDescent, DenseSolver
 
 #: Null steps in a row that end a descent. Each about halves H along one direction, so these allow
 #: for a first H that is far too large, and for a thousandfold change in each direction.
-_NULL_STEPS, _NULL_STEPS_PER_VARIABLE = 100, 10
+_NULL_STEPS = 100
+_NULL_STEPS_PER_VARIABLE = 10
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,8 +45,10 @@ class _UnitStepDescent(DenseDescent):
     null_steps = 0
 
     def advance(self) -> Steps[Ending | None]:
-        point, s = self.point, -self.hg
-        x, slope = point.x + s, dot(point.g, s)
+        point = self.point
+        s = -self.hg
+        x = point.x + s
+        slope = dot(point.g, s)
         is_patient = self.null_steps < _NULL_STEPS + _NULL_STEPS_PER_VARIABLE * s.size
         if not (is_patient and -math.inf < slope < 0) or np.array_equal(x, point.x):
             return Ending.STUCK

@@ -17,9 +17,11 @@ from nsbfgs.methods.solver import LineSearchSolver
 #: It shrinks by this factor if the first trial is already past the minimum along the line.
 _SHRINK = 0.9
 #: It grows by this factor after each so many trials that are not.
-_GROW, _TRIALS_PER_GROWTH = 1.1, 3
+_GROW = 1.1
+_TRIALS_PER_GROWTH = 3
 #: After this many trials, or where f is not finite, its scale is wrong, and changes by this factor.
-_MANY_TRIALS, _RESCALE = 12, 4
+_MANY_TRIALS = 12
+_RESCALE = 4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,10 +67,12 @@ class _ShorDescent(DenseDescent):
 
     def __init__(self, search: Search, start: Start, options: ShorR) -> None:
         super().__init__(search, start, options)
-        self.wolfe, self.dilation = options._wolfe, options.dilation
+        self.wolfe = options._wolfe
+        self.dilation = options.dilation
         self.secants = self.model = Secants(start.point)
         #: The latest iterate, which need not be the lowest, and the step size; 0 until known.
-        self.latest, self.step_size = start.point, 0.0
+        self.latest = start.point
+        self.step_size = 0.0
 
     def move_to(self, point: Point) -> None:
         self.hg = self.matrix.dilate(point.g - self.latest.g, point.g, self.dilation)
@@ -78,7 +82,8 @@ class _ShorDescent(DenseDescent):
 
 class _WolfeDescent(_ShorDescent):
     def advance(self) -> Steps[Ending | None]:
-        point, t = self.point, self.step_size or 1.0
+        point = self.point
+        t = self.step_size or 1.0
         direction = t * self.matrix.direction(point.x, point.g, self.hg)
         descends = dot(direction, point.g) < 0
         step = (yield from self.search_line(direction, self.wolfe)) if descends else None
@@ -94,7 +99,8 @@ class _AdaptiveDescent(_ShorDescent):
     window_per_variable = 4  # its lowest f seldom improves
 
     def advance(self) -> Steps[Ending | None]:
-        start, lowest = self.latest, self.point
+        start = self.latest
+        lowest = self.point
         direction = self.matrix.direction(start.x, start.g, self.hg)
         square = -dot(direction, start.g)
         if not 0 < square < math.inf:
@@ -110,7 +116,8 @@ class _AdaptiveDescent(_ShorDescent):
 
     def _past_minimum(self, direction: Vector) -> Steps[Point]:
         """Walk past the minimum along the line, and adapt the step size to how long that took."""
-        point, taken = self.latest, 0
+        point = self.latest
+        taken = 0
         for _ in range(self.wolfe.maxls):
             x = self.search.box.project(point.x + self.step_size * direction)
             length = norm(x - point.x)
@@ -121,7 +128,9 @@ class _AdaptiveDescent(_ShorDescent):
                 self.step_size /= _RESCALE
                 continue
             stop_if_unbounded(self.search, trial)
-            has_turned, point, taken = dot(trial.g, x - point.x) >= 0, trial, taken + 1
+            has_turned = dot(trial.g, x - point.x) >= 0
+            point = trial
+            taken = taken + 1
             if has_turned:
                 break
             if taken >= _MANY_TRIALS:

@@ -55,12 +55,14 @@ class SR1(DenseSolver, LineSearchSolver):
 class _SR1Descent(DenseDescent):
     def __init__(self, search: Search, start: Start, options: SR1) -> None:
         super().__init__(search, start, options)
-        self.wolfe, self.form = options._wolfe, options.form
+        self.wolfe = options._wolfe
+        self.form = options.form
         #: The length of the last step along an eigenvector.
         self._eigenstep = 1.0
 
     def advance(self) -> Steps[Ending | None]:
-        point, g = self.point, self.point.g
+        point = self.point
+        g = self.point.g
         direction = -self.matrix.products(g, g)[0]
         if not norm(direction) < np.inf:
             return Ending.STUCK

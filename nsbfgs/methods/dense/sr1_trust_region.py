@@ -77,7 +77,8 @@ class _TrustRegionDescent(Descent):
         self.rho = options.rho or 1 / float(np.mean(first_diagonal(search, start)))
 
     def advance(self) -> Steps[Ending | None]:
-        point, shifted = self.point, self.hessian + self.rho * np.eye(len(self.hessian))
+        point = self.point
+        shifted = self.hessian + self.rho * np.eye(len(self.hessian))
         try:
             s: Vector = np.asarray(np.linalg.solve(shifted, -point.g), float)
         except np.linalg.LinAlgError:

@@ -20,12 +20,15 @@ from nsbfgs.methods.limited.preconditioned import PreconditionedMatrix
 AnyLimited: TypeAlias = LimitedMatrix | PreconditionedMatrix
 
 #: The pairs at first, as in SciPy, and the steps for each further one among kinks or penalties.
-FIRST_MAXCOR, _STEPS_PER_PAIR = 10, 50
+FIRST_MAXCOR = 10
+_STEPS_PER_PAIR = 50
 #: A smooth run looks at its pairs after each this many steps, and may add this many.
-_COUNT_PERIOD, _MORE_PAIRS = 20, 2
+_COUNT_PERIOD = 20
+_MORE_PAIRS = 2
 #: It does so if their overlap, averaged over this many looks, is above this. An evenly filled
 #: spectrum gives about 0.8, and one with a few stiff directions 1.2 to 5.
-_OVERLAP_MEMORY, _LARGE_OVERLAP = 4, 1.35
+_OVERLAP_MEMORY = 4
+_LARGE_OVERLAP = 1.35
 #: Over a step of fewer difference steps than this, y is mostly the error of the differences.
 _RESOLVED = 10
 #: Noise that is this many times what was known of is news.
@@ -43,7 +46,9 @@ _SHARP = 0.25
 _CLEAR_DECREASE = 20
 #: The unit steps that are taken as one iteration, between which the state cannot be saved: few,
 #: or as many as hold this many numbers, up to a limit.
-_FEWEST_UNIT_STEPS, _UNIT_NUMBERS, _MOST_UNIT_STEPS = 10, 200_000, 60
+_FEWEST_UNIT_STEPS = 10
+_UNIT_NUMBERS = 200_000
+_MOST_UNIT_STEPS = 60
 
 #: Halvings that a healthy line search needs on average. More mean that the steps are too long.
 _USUAL_HALVINGS = 1.0
@@ -52,7 +57,8 @@ _STEPS_PER_HALVING = 500
 #: Iterations over which theta adapts. Shorter, and one bad search stalls the descent.
 _ADAPTATION_STEPS = 50
 #: One search counts for no more doublings and halvings than these.
-_MOST_DOUBLINGS, _MOST_HALVINGS = 4, 8
+_MOST_DOUBLINGS = 4
+_MOST_HALVINGS = 8
 #: The mean of `Step.kink` at which the rule for smooth functions has given way altogether.
 _FULLY_KINKED = 0.1
 
@@ -65,7 +71,8 @@ class LimitedMemoryDescent(Descent):
 
     def __init__(self, search: Search, start: Start, wolfe: Wolfe, matrix: AnyLimited) -> None:
         super().__init__(search, start)
-        self.wolfe, self.watch = wolfe, KinkWatch()
+        self.wolfe = wolfe
+        self.watch = KinkWatch()
         self.matrix = self.model = matrix
         self._next_review = self.long_run if search.recovers else math.inf
         self._next_count: float = self.long_run
@@ -82,7 +89,8 @@ class LimitedMemoryDescent(Descent):
             self._count_pairs()
         if self.steps >= self._next_review:
             return self._review_long_run()
-        x, self._ahead = self._ahead, None
+        x = self._ahead
+        self._ahead = None
         return self._smooth_step() if x is None else self._unit_steps(x)
 
     @property
@@ -120,22 +128,31 @@ class LimitedMemoryDescent(Descent):
 
     def _unit_steps(self, x: Vector) -> Steps[Ending | None]:
         """While t = 1 is plainly good, a step is one Fortran call, which gives the next trial."""
-        search, matrix, (c1, c2, _) = self.search, self.matrix, self.wolfe
+        search = self.search
+        matrix = self.matrix
+        (c1, c2, _) = self.wolfe
         assert isinstance(matrix, LimitedMatrix)
         visible, clear = self._telling_decreases()
         most = min(max(_UNIT_NUMBERS // x.size, _FEWEST_UNIT_STEPS), _MOST_UNIT_STEPS)
         is_loose = self._is_loose
         outgrown = -2 * abs(self.point.f)  # below this f, those decreases are too small
         for _ in range(int(min(most, self._next_count - self.steps))):
-            last, trial = self.point, (yield x)
-            decrease, taken = last.f - trial.f, None
+            last = self.point
+            trial = yield x
+            decrease = last.f - trial.f
+            taken = None
             if decrease > visible and trial.f > -RUNAWAY:
                 taken = matrix.unit_step(last, trial, c1, c2, self.is_original)
             if taken is None:
                 ending = yield from self._take((yield from self._search_towards(trial)), clear)
-                ahead, self._ahead, is_suspect = self._ahead, None, False
+                ahead = self._ahead
+                self._ahead = None
+                is_suspect = False
             elif decrease > clear:
-                self.point, self._small_decreases, ending, ahead = trial, 0, None, taken[-1]
+                self.point = trial
+                self._small_decreases = 0
+                ending = None
+                ahead = taken[-1]
                 self.steps += 1
                 search.accept(trial, matrix)
                 is_suspect = self.watch.suspects(taken[0])
@@ -158,7 +175,8 @@ class LimitedMemoryDescent(Descent):
 
     def _telling_decreases(self) -> tuple[float, float]:
         """The decrease that is no accident of rounding, and one that can end nothing."""
-        landscape, f = self.search.landscape, self.point.f
+        landscape = self.search.landscape
+        f = self.point.f
         visible = _CLEAR_DECREASE * landscape.tolerance(f)
         if self.is_original:
             return visible, math.inf
@@ -192,7 +210,9 @@ class LimitedMemoryDescent(Descent):
 
     def _store_smooth_pair(self, step: Step) -> float | None:
         """Returns |y| / |s|. Unless f is about as low as its rounding shows, unit steps follow."""
-        search, matrix, last = self.search, self.matrix, self.point
+        search = self.search
+        matrix = self.matrix
+        last = self.point
         is_telling = last.f - step.point.f > _CLEAR_DECREASE * search.landscape.noise_at(last.f)
         is_plain = is_telling and step.curvature and search.exact_gradient
         if is_plain and isinstance(matrix, LimitedMatrix):
@@ -237,7 +257,9 @@ class LimitedMemoryDescent(Descent):
 
     def _after_failure(self, obstacle: Obstacle) -> Steps[Ending | None]:
         """Blame a kink, rounding, noise, then the pairs, and only then give up."""
-        search, landscape, point = self.search, self.search.landscape, self.point
+        search = self.search
+        landscape = self.search.landscape
+        point = self.point
         self.matrix.move_to(point.x, point.g)
         if search.exact_gradient and obstacle is Obstacle.KINK:
             landscape.note_kink()
@@ -259,7 +281,9 @@ class LimitedMemoryDescent(Descent):
         return None
 
     def _step_among_kinks(self) -> Steps[Ending | None]:
-        search, matrix, point = self.search, self.matrix, self.point
+        search = self.search
+        matrix = self.matrix
+        point = self.point
         if self._caution is None:
             self._caution = 1.0
             self._ahead = None

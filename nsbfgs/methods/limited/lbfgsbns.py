@@ -78,7 +78,8 @@ class LBFGSBNS(LineSearchSolver):
         return LimitedMemoryDescent(search, start, self._wolfe, matrix)
 
     def _matrix(self, search: Search, start: Start, h: float | Vector) -> AnyLimited:
-        n, point = search.box.size, start.point
+        n = search.box.size
+        point = start.point
         search.make_room_for_model()
         if self.precondition is not None:
             multiple = first_multiple(search, start, self.precondition)
@@ -134,10 +135,14 @@ class _ThesisDescent(Descent):
         self._is_unscaled = start.given_matrix(options.hess_inv0) is None
 
     def advance(self) -> Steps[Ending | None]:
-        search, point, matrix, step = self.search, self.point, self.matrix, None
+        search = self.search
+        point = self.point
+        matrix = self.matrix
+        step = None
         direction, slope = matrix.direction(project=True)
         if slope < 0:
-            t, longest = 1.0, max(1.0, search.box.longest_step(point.x, direction))
+            t = 1.0
+            longest = max(1.0, search.box.longest_step(point.x, direction))
             if self.steps == 0 and self._is_unscaled:
                 t, longest = original_first_step(search.box, direction)
             step = yield from weak_wolfe(search, point, direction, self.wolfe, t, longest, math.inf)

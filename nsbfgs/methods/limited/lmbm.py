@@ -23,9 +23,11 @@ from nsbfgs.matrices.limited import LimitedMatrix, check_capacity
 from nsbfgs.methods.solver import CertifyingSolver
 
 #: The fractions of the desired descent in the tests for a serious step (12) and a null step (14).
-_EPSILON_L, _EPSILON_R = 1e-4, 0.25
+_EPSILON_L = 1e-4
+_EPSILON_R = 0.25
 #: The pairs at first, the fewest that the paper advises, and its larger number for the last digits.
-_FIRST_MAXCOR, _LAST_MAXCOR = 7, 15
+_FIRST_MAXCOR = 7
+_LAST_MAXCOR = 15
 #: The further pairs are kept once w is within this factor of epsilon.
 _NEAR_THE_END = 1e3
 #: The default epsilon, as a fraction of f's scale. A small w often comes well before the minimum.
@@ -38,7 +40,8 @@ _EXTRA_HALVINGS = 10
 _STILL_STEEP = 0.9
 #: Beyond this many halvings the direction has the wrong scale, so each trial makes one more than
 #: the last, up to the second number.
-_PLAIN_HALVINGS, _MOST_HALVINGS = 11, 24
+_PLAIN_HALVINGS = 11
+_MOST_HALVINGS = 24
 
 
 class _Trial(NamedTuple):
@@ -125,20 +128,26 @@ class _BundleDescent(Descent):
 
     def __init__(self, search: Search, start: Start, options: LMBM) -> None:
         super().__init__(search, start)
-        self.gamma, self.wtol, self.maxls = options.gamma, options.wtol, options.maxls
+        self.gamma = options.gamma
+        self.wtol = options.wtol
+        self.maxls = options.maxls
         given = as_limited(start.matrix, search.box.size) if start.matrix else None
         h = given.initial if given else first_diagonal(search, start)
         self.metric = _Metric(search, h, options.maxcor)
-        self.model, self._most_pairs = self.metric.memory, options.maxcor or _LAST_MAXCOR
+        self.model = self.metric.memory
+        self._most_pairs = options.maxcor or _LAST_MAXCOR
         self.bundle: deque[_Cut] = deque(maxlen=options.bundle_size)
         self._restart(given)
 
     def _restart(self, pairs: LimitedInverse | None = None) -> None:
-        self.aggregate, self.locality, self.null_steps = self.point.g, 0.0, 0
+        self.aggregate = self.point.g
+        self.locality = 0.0
+        self.null_steps = 0
         self.direction, self.slope = self.metric.restart(self.point, pairs)
 
     def advance(self) -> Steps[Ending | None]:
-        search, point = self.search, self.point
+        search = self.search
+        point = self.point
         if not self.slope < 0 and self.metric.memory.count:
             self._restart()
         w = -2 * self.slope + 4 * self.locality  # (20)
@@ -168,10 +177,13 @@ class _BundleDescent(Descent):
             cut.distance += trial.length
         self.bundle.append(_Cut(self.point.g, trial.error, trial.length))
         self.direction, self.slope = self.metric.after_serious_step(self.point, trial)
-        self.aggregate, self.locality, self.null_steps = trial.point.g, 0.0, 0
+        self.aggregate = trial.point.g
+        self.locality = 0.0
+        self.null_steps = 0
 
     def _take_null_step(self, trial: _Trial) -> None:
-        point, metric = self.point, self.metric
+        point = self.point
+        metric = self.metric
         self.bundle.append(_Cut(trial.point.g, trial.error, trial.length))
         self.aggregate, self.locality, square = metric.memory.aggregate(
             (point.g, trial.point.g, self.aggregate),
@@ -196,12 +208,15 @@ class _BundleDescent(Descent):
 
     def _search_line(self, t: float) -> Steps[_Trial | None]:
         """Halve t until the step is serious (12) or null (14)."""
-        point, box, direction = self.point, self.search.box, self.direction
+        point = self.point
+        box = self.search.box
+        direction = self.direction
 
         def slopes(g: Vector, end: Point) -> tuple[float, ...]:
             return core.measure_step(point.x, g, end.x, end.g, direction, box.packed, box.threads)
 
-        found, halvings = None, 0
+        found = None
+        halvings = 0
         for _ in range(self.maxls):
             x, change = core.trial_point(point.x, direction, t, box.packed, box.threads)
             if change == 0:
@@ -225,7 +240,8 @@ class _BundleDescent(Descent):
                     stop_if_unbounded(self.search, end)
                     if halvings or arriving > _STILL_STEEP * predicted:
                         return trial
-                    found, t = trial, 2 * t  # the slope has hardly changed, so go further
+                    found = trial
+                    t = 2 * t  # the slope has hardly changed, so go further
                     continue
             if found is not None and found.serious:
                 break
@@ -256,7 +272,8 @@ class _Metric:
         self._provisional = False
 
     def restart(self, point: Point, pairs: LimitedInverse | None = None) -> tuple[Vector, float]:
-        self._provisional, self._bfgs_theta = False, 1.0
+        self._provisional = False
+        self._bfgs_theta = 1.0
         self.memory.drop_pairs(point.x, point.g)
         if pairs is not None:
             self.memory.load(pairs, point)
@@ -294,5 +311,6 @@ class _Metric:
         self._provisional = False
 
     def _direction(self, sr1: bool) -> tuple[Vector, float]:
-        self.sr1, self.memory.theta = sr1, 1.0 if sr1 else self._bfgs_theta
+        self.sr1 = sr1
+        self.memory.theta = 1.0 if sr1 else self._bfgs_theta
         return self.memory.direction(rank_one=sr1)

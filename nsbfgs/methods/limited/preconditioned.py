@@ -25,8 +25,12 @@ class PreconditionedMatrix:
         self, box: Box, metric: Metric, inner: LimitedMatrix, h: float, start: Point
     ) -> None:
         """`inner` has no bounds, and begins as h times the identity."""
-        self._box, self._metric, self._inner, self._h = box, metric, inner, h
-        self._projection, self._secants = Projection(box, metric), Secants(start)
+        self._box = box
+        self._metric = metric
+        self._inner = inner
+        self._h = h
+        self._projection = Projection(box, metric)
+        self._secants = Secants(start)
         #: The last direction, in x and in z.
         self._direction = self._z_direction = self._origin = 0 * start.x
         self.move_to(start.x, start.g)
@@ -73,7 +77,8 @@ class PreconditionedMatrix:
         self._inner.move_to(self._origin, self._reduce(x, g))
 
     def _reduce(self, x: Vector, g: Vector) -> Vector:
-        self._x, self._g = x, g
+        self._x = x
+        self._g = g
         self._reduced = self._metric.pull(self._projection.acting_part(x, g))
         if self._box.bounded:
             step = self._h / self.theta
@@ -90,9 +95,11 @@ class PreconditionedMatrix:
         """It always ends in the box."""
         move, slope = self._inner.direction()
         if not (self._box.bounded and slope < 0):
-            self._direction, self._z_direction = self._metric.push(move), move
+            self._direction = self._metric.push(move)
+            self._z_direction = move
             return self._direction, slope
-        step, fallback = self._projected(move), self._gradient_step
+        step = self._projected(move)
+        fallback = self._gradient_step
         is_steep = dot(step[0], self._g) <= _LEAST_SLOPE * dot(fallback[0], self._g)
         self._direction, self._z_direction = step if is_steep else fallback
         return self._direction, dot(self._direction, self._g)
@@ -100,7 +107,8 @@ class PreconditionedMatrix:
     def advance(self, old: Point, new: Point, curvature: float) -> PairSizes | None:
         self._secants.add(new)
         s = norm(new.x - old.x) / norm(self._direction) * self._z_direction
-        before, after = self._reduced, self._reduce(new.x, new.g)
+        before = self._reduced
+        after = self._reduce(new.x, new.g)
         curvature = max(dot(s, after - before), 0.0) if curvature else 0.0
         return self._inner.advance(Point(self._origin, 0, before), Point(s, 0, after), curvature)
 

@@ -23,10 +23,12 @@ from nsbfgs.methods.limited.descent import LimitedMemoryDescent
 from nsbfgs.methods.limited.lbfgsbns import LBFGSBNS, original_first_step
 from nsbfgs.phases.phases import Plan
 
-_SCIPY_FTOL, _SCIPY_GTOL = 1e7 * EPSILON, 1e-5
+_SCIPY_FTOL = 1e7 * EPSILON
+_SCIPY_GTOL = 1e-5
 #: These defaults shrink with an f that is smaller than this, and with a whole decrease that is
 #: less than this fraction of f. Otherwise a factor or a constant in f would end the run at once.
-_SMALL_F, _SMALL_DECREASE = 1e-2, 1e-6
+_SMALL_F = 1e-2
+_SMALL_DECREASE = 1e-6
 
 #: Programs written for SciPy compare its messages. Where it has none, ours follows its first word.
 _FIRST_WORDS = {0: "CONVERGENCE: ", 1: "STOP: ", 2: "ABNORMAL: ", 99: ""}
@@ -78,7 +80,9 @@ class SciPyLBFGSB(LBFGSBNS):
         return super()._plan()._replace(check_start=None)
 
     def _translate(self, result: Result, search: Search) -> None:
-        box, best, gtol = search.box, search.best, search.rule.absolute_gtol
+        box = search.box
+        best = search.best
+        gtol = search.rule.absolute_gtol
         has_converged = result.reason in (Reason.CERTIFIED, Reason.STALLED)
         if has_converged and box.all_fixed:
             result.message = _ALL_FIXED
@@ -114,16 +118,21 @@ class _SciPyDescent(LimitedMemoryDescent):
     def _search_line(
         self, direction: Vector, slope: float, first: Point | None = None
     ) -> Steps[Step | Obstacle]:
-        box, point = self.search.box, self.point
-        t, longest = 1.0, partial(_longest, box, point.x, direction)
+        box = self.search.box
+        point = self.point
+        t = 1.0
+        longest = partial(_longest, box, point.x, direction)
         if self._has_first_step and self.steps == 0 and slope < 0:
             t, first_longest = original_first_step(box, direction)
             longest = partial(float, first_longest)
         return StrongWolfe(self.search, point, direction, slope, self.wolfe, longest).run(t, first)
 
     def _has_converged(self, last_f: float, decrease: float | None) -> bool:
-        rule, landscape, point = self.search.rule, self.search.landscape, self.point
-        so_far, size = landscape.origin.f - point.f, max(abs(last_f), abs(point.f))
+        rule = self.search.rule
+        landscape = self.search.landscape
+        point = self.point
+        so_far = landscape.origin.f - point.f
+        size = max(abs(last_f), abs(point.f))
         unit = min(1.0, max(size, so_far) / _SMALL_F)
         gtol = rule.absolute_gtol * (unit if rule.gtol is None else 1)
         size = (

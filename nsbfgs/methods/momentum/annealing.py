@@ -15,9 +15,12 @@ from nsbfgs.engine.stopping import Ending
 #: The opening is judged after this many steps, and then whenever they have grown by half.
 _FIRST_ROUND = 100
 #: It ends once the last round has gained less than this many oscillations, or is this long.
-_OPENING_GAIN, _LONGEST_OPENING = 3, 2000
+_OPENING_GAIN = 3
+_LONGEST_OPENING = 2000
 #: The steps of the first cycle, their growth, and their limit, which keeps results coming.
-_FIRST_CYCLE, _CYCLE_GROWTH, _LONGEST_CYCLE = 500, 1.7, 4000
+_FIRST_CYCLE = 500
+_CYCLE_GROWTH = 1.7
+_LONGEST_CYCLE = 4000
 #: The first cycle begins with this many times the last step size of the opening.
 _FIRST_GROWTH = 5
 #: A cycle should begin with an oscillation of the last gain times its steps over this. With much
@@ -28,14 +31,17 @@ _DAMPING = 50
 _EXTRA_DAMPING = 8
 #: No gain shows that f has settled only if the oscillation lay between these multiples of the
 #: tolerance. With less the cycle could not move, and with more it could not better its start.
-_TELLING_LOW, _TELLING_HIGH = 8, 100
+_TELLING_LOW = 8
+_TELLING_HIGH = 100
 #: The most by which the first step of a cycle is raised and lowered from the last.
-_MOST_GROWTH, _MOST_SHRINKAGE = 3, 8
+_MOST_GROWTH = 3
+_MOST_SHRINKAGE = 8
 #: The most by which it is raised after a cycle whose steps were far too short.
 _MOST_CORRECTION = 300
 #: The fraction of a budget that is left for steps, after the means; and how far a cycle is
 #: stretched to use it up.
-_AFFORDABLE, _STRETCH = 0.93, 1.4
+_AFFORDABLE = 0.93
+_STRETCH = 1.4
 #: After a cycle, f is above its minimum by about the largest of these multiples: of the gain, of
 #: the oscillation, and of gain^2 / oscillation, which is large if the steps were too short.
 _LEFT_OF_GAIN = 0.3
@@ -79,11 +85,13 @@ class Annealing:
         self, steps: int, gain: float, oscillation: float, tolerance: float
     ) -> None:
         if gain <= max(_OPENING_GAIN * oscillation, tolerance) or steps >= _LONGEST_OPENING:
-            self.step, self.cycle_steps = _FIRST_GROWTH * self.step, _FIRST_CYCLE
+            self.step = _FIRST_GROWTH * self.step
+            self.cycle_steps = _FIRST_CYCLE
 
     def after_learning(self, gain: float, oscillation: float) -> None:
         """It takes the place of the opening, but may end while f still decreases fast."""
-        self.cycle_steps, self.damping = _FIRST_CYCLE, _EXTRA_DAMPING * _DAMPING
+        self.cycle_steps = _FIRST_CYCLE
+        self.damping = _EXTRA_DAMPING * _DAMPING
         wanted = gain * self.cycle_steps / self.damping
         self.step *= min(
             max(wanted / oscillation if oscillation else 0, _FIRST_GROWTH), _MOST_CORRECTION
@@ -98,7 +106,8 @@ class Annealing:
         gained_more = gain > 2 * self.last_gain + tolerance / 10
         has_shrunk = self.last_oscillation > 2 * oscillation
         self.last_length = length
-        self.last_gain, self.last_oscillation = gain, oscillation
+        self.last_gain = gain
+        self.last_oscillation = oscillation
         self.left = math.inf
         if oscillation > _TELLING_LOW * tolerance:
             self.left = max(
@@ -114,16 +123,19 @@ class Annealing:
             wanted = gain * self.cycle_steps / self.damping
             most = _MOST_CORRECTION if gain > oscillation else _MOST_GROWTH
         elif is_drifting:
-            wanted, most = _MOST_GROWTH * oscillation, _MOST_GROWTH
+            wanted = _MOST_GROWTH * oscillation
+            most = _MOST_GROWTH
         else:
             self.cycle_steps = max(self.cycle_steps / _CYCLE_GROWTH, _FIRST_CYCLE)
-            wanted, most = math.sqrt(_TELLING_LOW * _TELLING_HIGH) * tolerance, _MOST_CORRECTION
+            wanted = math.sqrt(_TELLING_LOW * _TELLING_HIGH) * tolerance
+            most = _MOST_CORRECTION
         self.step *= min(
             max(wanted / oscillation if oscillation else most, 1 / _MOST_SHRINKAGE), most
         )
 
         is_inert = max(gain, oscillation) <= rounding
-        cannot_move, self.was_inert = self.was_inert and is_inert, is_inert
+        cannot_move = self.was_inert and is_inert
+        self.was_inert = is_inert
         gained_nothing = gain <= tolerance and not is_drifting and length >= _FIRST_CYCLE
         is_telling = _TELLING_LOW * tolerance < oscillation <= _TELLING_HIGH * tolerance
         self.has_settled = gained_nothing and is_telling

@@ -29,14 +29,17 @@ from nsbfgs.methods.momentum.shaped_velocity import ShapedVelocity
 from nsbfgs.methods.momentum.velocity import StepRule, Velocity
 
 #: Steps in a window. Fewer average nothing, and more leave the step unchanged for too long.
-_SHORTEST_WINDOW, _LONGEST_WINDOW = 6, 200
+_SHORTEST_WINDOW = 6
+_LONGEST_WINDOW = 200
 #: In the opening, a window is this fraction of the steps so far, beyond the shortest. In a cycle
 #: it is this fraction of the steps left, so that the end settles quickly.
-_OPENING_WINDOW, _CYCLE_WINDOW = 0.04, 1 / 12
+_OPENING_WINDOW = 0.04
+_CYCLE_WINDOW = 1 / 12
 #: While a metric is learnt the step must follow it, so the windows grow no longer than this.
 _LEARNING_WINDOW = 20
 #: Windows over which the velocity is remembered. More move faster, but settle more slowly.
-_OPENING_MEMORY, _CYCLE_MEMORY = 1.6, 2.5
+_OPENING_MEMORY = 1.6
+_CYCLE_MEMORY = 2.5
 #: The cosine between two moves of the mean at which the step is right. Above it the mean drifts,
 #: and the step grows; below it the mean wanders, and the step shrinks.
 _STEADY_COSINE = 0.55
@@ -81,7 +84,8 @@ class MomentumDescent(Descent):
     follows_best = True
 
     def __init__(self, search: Search, start: Start) -> None:
-        before_bundle, search.before_bundle = search.before_bundle, None
+        before_bundle = search.before_bundle
+        search.before_bundle = None
         start = start if before_bundle is None else Start(before_bundle)
         super().__init__(search, start)
         self.stationarity.points.clear()  # it tests no iterate
@@ -100,7 +104,8 @@ class MomentumDescent(Descent):
         )
         self.annealing = Annealing(learnt.get("step", 0.0), learnt.get("cycle_steps", 0.0))
         self.learner = Learner(search, has_learnt=self.annealing.cycle_steps > 0)
-        self.steps, self.latest = learnt.get("steps", 0), start.point
+        self.steps = learnt.get("steps", 0)
+        self.latest = start.point
         #: Whether it has left the best point, and has yet to better it or to end its opening.
         self._is_apart = before_bundle is not None
         #: What it goes back to, if a metric proves a mistake before it has been of any use.
@@ -113,7 +118,8 @@ class MomentumDescent(Descent):
             yield from self._begin()
         round_ = self._round = self._round or self._begin_round()
         window = self._window = self._window or self._begin_window(round_)
-        search, point = self.search, self.latest
+        search = self.search
+        point = self.latest
         # Weights that follow sin^2 cancel the oscillation far better than equal ones.
         in_mean = 2 / window.size * math.sin(math.pi * (window.taken + 0.5) / window.size) ** 2
         progress = (self.steps - round_.first_step + 0.5) / (_CUT_FRACTION * round_.length)
@@ -134,7 +140,8 @@ class MomentumDescent(Descent):
         elif x is not None:
             trial = yield from self._retreat(x)
         if trial.f < math.inf:
-            self.latest, self.point = trial, trial if trial.f < self.point.f else self.point
+            self.latest = trial
+            self.point = trial if trial.f < self.point.f else self.point
             search.accept(trial)
             if window.taken < window.size:
                 return None
@@ -162,7 +169,8 @@ class MomentumDescent(Descent):
         return self.annealing.left_to_gain(LAST_PART * self.steps)
 
     def learnt(self) -> dict[str, Any]:
-        metric, annealing = self.learner.metric, self.annealing
+        metric = self.learner.metric
+        annealing = self.annealing
         if metric is not self.search.metric:  # it is on trial, or the user's
             return {}
         learnt = {"step": annealing.step, "cycle_steps": annealing.cycle_steps, "steps": self.steps}
@@ -172,7 +180,8 @@ class MomentumDescent(Descent):
 
     def _begin(self) -> Steps[None]:
         """From a start on many kinks every step fails, and steps that short would stay there."""
-        search, point = self.search, self.point
+        search = self.search
+        point = self.point
         self.annealing.step = yield from first_step(search, point, self.vectors.direction(point))
         may_leave = search.recovers and search.cuts.may_be_convex and not self.is_restart
         if may_leave and search.landscape.has_hardly_begun(point):
@@ -191,7 +200,8 @@ class MomentumDescent(Descent):
         if not (self.is_restart or self._is_apart) and search.best.has_gradient:
             self.point = search.best
         if self.annealing.cycle_steps:
-            self.latest, self.vectors.velocity[:] = self.point, 0
+            self.latest = self.point
+            self.vectors.velocity[:] = 0
         self.vectors.begin_round()
         length = self.annealing.round_length(self.steps, search.budget.steps_left())
         self.learner.begin_round(is_cycle=self.annealing.cycle_steps > 0)
@@ -204,15 +214,18 @@ class MomentumDescent(Descent):
         left = round_.first_step + round_.length - self.steps
         if self.annealing.cycle_steps:
             size = int(min(max(_CYCLE_WINDOW * left, _SHORTEST_WINDOW), _LONGEST_WINDOW))
-            memory, fraction = _CYCLE_MEMORY * size, (left / round_.length) ** 2
+            memory = _CYCLE_MEMORY * size
+            fraction = (left / round_.length) ** 2
         else:
             size = int(_SHORTEST_WINDOW + _OPENING_WINDOW * self.steps)
             size = min(size, _LEARNING_WINDOW) if self.learner.is_learning else size
-            memory, fraction = _OPENING_MEMORY * size, 1.0
+            memory = _OPENING_MEMORY * size
+            fraction = 1.0
         return _Window(size, 1 - 1 / memory, fraction)
 
     def _end_window(self, window: _Window, round_: _Round) -> Steps[None]:
-        search, vectors = self.search, self.vectors
+        search = self.search
+        vectors = self.vectors
         centre = yield search.box.project(vectors.mean)
         self.point = centre if centre.f < self.point.f else self.point
         if isinstance(vectors, Velocity):
@@ -239,21 +252,25 @@ class MomentumDescent(Descent):
         self.annealing.step /= 4
 
     def _end_round(self, round_: _Round) -> Ending | None:
-        search, landscape, f = self.search, self.search.landscape, self.point.f
-        self._round, gain, oscillations = None, round_.first_f - f, round_.oscillations or [0.0]
-        total, step = sum(round_.weights), self.annealing.step
+        search = self.search
+        landscape = self.search.landscape
+        f = self.point.f
+        self._round = None
+        gain = round_.first_f - f
+        oscillations = round_.oscillations or [0.0]
+        total = sum(round_.weights)
+        step = self.annealing.step
         if total:
-            calls, weights = np.array(round_.calls), np.array(round_.weights) / total
+            calls = np.array(round_.calls)
+            weights = np.array(round_.weights) / total
             plane = Plane(round_.constant / total, self.vectors.slope / total, calls, weights)
             search.offer_cut(plane)
         # ftol a step, over the later half of the steps.
         tolerance = landscape.tolerance(f, max(search.rule.kink_ftol * self.steps / 2, EPSILON))
         ending: Ending | None = None
         if self.annealing.cycle_steps:
-            oscillation, rounding = (
-                float(np.median(np.abs(oscillations))),
-                landscape.tolerance(f, EPSILON),
-            )
+            oscillation = float(np.median(np.abs(oscillations)))
+            rounding = landscape.tolerance(f, EPSILON)
             ending = self.annealing.after_cycle(
                 round_.length, gain, oscillation, tolerance, rounding
             )
@@ -265,7 +282,8 @@ class MomentumDescent(Descent):
             return self._revise_metric(ending, gain, abs(oscillations[-1]), tolerance)
         vectors = self.vectors
         if isinstance(vectors, Velocity) and self.learner.adopts(vectors.sizes, f, gain, tolerance):
-            self._before_metric, self.annealing = (vectors, self.annealing), Annealing(step)
+            self._before_metric = (vectors, self.annealing)
+            self.annealing = Annealing(step)
             self._take_up_metric()
             return None
         return ending
@@ -274,7 +292,9 @@ class MomentumDescent(Descent):
         self, ending: Ending | None, gain: float, oscillation: float, tolerance: float
     ) -> Ending | None:
         """A metric may have suppressed a direction, so only steps without it may end the run."""
-        learner, annealing, was_learning = self.learner, self.annealing, self.learner.is_learning
+        learner = self.learner
+        annealing = self.annealing
+        was_learning = self.learner.is_learning
         assert isinstance(self.vectors, ShapedVelocity)
         # Where f is all but flat, longer steps would only carry x far off.
         reach = norm(self.search.landscape.sizes(self.point.x))
@@ -286,19 +306,22 @@ class MomentumDescent(Descent):
             self._before_metric = None
         if learner.was_mistaken or ending in (Ending.ACCURATE, Ending.STUCK):
             self.annealing = Annealing(annealing.step / learner.take_back(self.point.f))
-            self.annealing.cycle_steps, ending = annealing.cycle_steps, None
+            self.annealing.cycle_steps = annealing.cycle_steps
+            ending = None
         self._take_up_metric()
         return ending
 
     def _take_up_metric(self) -> None:
         """Begin again at rest, from the lowest point."""
-        metric, self.latest = self.learner.metric, self.point
+        metric = self.learner.metric
+        self.latest = self.point
         if metric is not None:
             self.vectors = ShapedVelocity(self.search.box, metric, self.point)
         elif self._before_metric is None:
             self.vectors = Velocity(self.point, _known_sizes(self.search))
         else:
-            (self.vectors, self.annealing), self._before_metric = self._before_metric, None
+            (self.vectors, self.annealing) = self._before_metric
+            self._before_metric = None
             self.vectors.restart_at(self.point)
 
     def _retreat(self, x: Vector) -> Steps[Point]:

@@ -15,23 +15,28 @@ from nsbfgs.methods.momentum.jumps import Jumps
 from nsbfgs.methods.momentum.learnt_metric import LARGEST_FULL, LearntMetric, affordable_rows
 
 #: The jumps of a survey: in the opening, and in a cycle if the metric could become full.
-_FEW_JUMPS, _MANY_JUMPS = 32, 200
+_FEW_JUMPS = 32
+_MANY_JUMPS = 200
 #: A survey folds a longer jump to this length, and so needs no memory that grows with n.
 _FOLDED_LENGTH = 2048
 #: It then waits for this many gradients, since it would add up to a tenth to a run's first steps.
 _FIRST_SURVEY = 100
 #: The jumps of the first fit, their growth from fit to fit, and their limit at large n.
-_FIRST_JUMPS, _JUMPS_GROWTH, _USUAL_JUMPS = 60, 4, 100
+_FIRST_JUMPS = 60
+_JUMPS_GROWTH = 4
+_USUAL_JUMPS = 100
 #: A metric that may become full is fitted to n jumps. This limit keeps the fit cheap.
 _MOST_JUMPS = 800
 #: A metric is always taken up for the first gain. In a slow run the second is enough. It lies
 #: between that of the total variation of a line, about 0.75, and of an image, about 0.4.
-_GREAT_GAIN, _FAIR_GAIN = 3.0, 0.6
+_GREAT_GAIN = 3.0
+_FAIR_GAIN = 0.6
 #: A run is slow while a round lowers f by this fraction of its scale.
 _SLOW_ROUND = 1e-3
 #: The learning ends when a fit gains less than this. If the first gains less than the second, the
 #: survey was wrong.
-_SMALL_GAIN, _NO_GAIN = 0.7, 0.2
+_SMALL_GAIN = 0.7
+_NO_GAIN = 0.2
 #: It also ends after this many rounds in a row that did not lower f.
 _IDLE_ROUNDS = 3
 #: A metric that lets the step grow by this factor must pay within those rounds.
@@ -56,13 +61,17 @@ class Learner:
         self.is_learning = self.is_on_trial = self.metric is not None and not has_learnt
         self.was_mistaken = self._is_cycle = False
         #: The idle rounds in a row, and the f by which a metric has paid for itself.
-        self._idle_rounds, self._goal = 0, math.inf
+        self._idle_rounds = 0
+        self._goal = math.inf
         #: The next metric waits for an f below this, and for this many gradients.
-        self._given_up_at, self._due = math.inf, 0.0
+        self._given_up_at = math.inf
+        self._due = 0.0
         self.jumps = Jumps(0, 0)
 
     def begin_round(self, is_cycle: bool) -> None:
-        metric, n, self._is_cycle = self.metric, self._search.box.size, is_cycle
+        metric = self.metric
+        n = self._search.box.size
+        self._is_cycle = is_cycle
         is_too_soon = n > _FOLDED_LENGTH and self._search.budget.gradients < _FIRST_SURVEY
         if metric is not None:
             size = metric.shape[1]
@@ -78,7 +87,8 @@ class Learner:
 
         An f that is not convex is left to the methods that have a line search.
         """
-        jumps, search = self.jumps.take(), self._search
+        jumps = self.jumps.take()
+        search = self._search
         self.is_on_trial &= decrease <= tolerance
         is_due = f < self._given_up_at - tolerance and search.budget.gradients >= self._due
         if not (is_due and search.cuts.may_be_convex):
@@ -91,7 +101,8 @@ class Learner:
             return False
         self.metric = LearntMetric(sizes.size, uses_cosines)
         self.metric.scale(float(sizes.mean()) if uses_cosines else sizes)
-        self.is_learning, self._idle_rounds = True, 0
+        self.is_learning = True
+        self._idle_rounds = 0
         # A run that is not slow may be stuck, or nearly done. Then the other stages go first.
         self.is_on_trial = is_slow or search.budget.gradients >= _FIRST_TURNS
         # The opening's decrease holds the easy part, and so is no fair measure.
@@ -111,7 +122,8 @@ class Learner:
         is_settling = gain <= _GREAT_GAIN
         enough = tolerance if is_settling else _PAYING * self._search.landscape.scale_of(f)
         self._idle_rounds = 0 if decrease > enough else self._idle_rounds + 1
-        is_first, is_idle = metric.fits == 0, self._idle_rounds >= _IDLE_ROUNDS
+        is_first = metric.fits == 0
+        is_idle = self._idle_rounds >= _IDLE_ROUNDS
         self.is_on_trial = is_first or is_slow or (self.is_learning and is_settling)
         self.is_learning &= is_first or (gain >= _SMALL_GAIN and not is_idle)
         finds_nothing = is_first and gain < _NO_GAIN
@@ -119,7 +131,8 @@ class Learner:
         has_had_time = metric.fits + 1 >= _IDLE_ROUNDS or not self.is_learning
         has_not_paid = metric.growth > _DRASTIC_GROWTH and has_had_time and f > self._goal
         self.was_mistaken = finds_nothing or has_not_paid or (is_idle and not is_settling)
-        metric.fits, metric.growth = metric.fits + 1, metric.growth * growth
+        metric.fits = metric.fits + 1
+        metric.growth = metric.growth * growth
         has_settled = is_settling and not self.is_learning
         if (f < self._goal or has_settled) and not self.was_mistaken:
             self._search.metric = metric
@@ -128,7 +141,8 @@ class Learner:
     def take_back(self, f: float) -> float:
         """Returns the factor by which the step had grown."""
         assert self.metric is not None
-        growth, self._given_up_at = self.metric.growth, f
+        growth = self.metric.growth
+        self._given_up_at = f
         self._due = _PATIENCE * self._search.budget.gradients * self.was_mistaken
         self.metric = self._search.metric = None
         self.is_on_trial = not self.was_mistaken  # until steps without it gain, or end the descent

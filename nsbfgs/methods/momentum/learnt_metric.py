@@ -17,9 +17,11 @@ from nsbfgs.base.state import stored
 #: The waves are periodic over this many times the line, so that its two ends are free.
 _PADDING = 1.2
 #: The largest z for which W may become full, and the most rank beyond that.
-LARGEST_FULL, _MOST_RANK = 2000, 60
+LARGEST_FULL = 2000
+_MOST_RANK = 60
 #: The most numbers that L or a sample of jumps may hold at large n, and the least rows of either.
-_MOST_NUMBERS, _LEAST_ROWS = 4_000_000, 12
+_MOST_NUMBERS = 4_000_000
+_LEAST_ROWS = 12
 _PARTS = "period", "diagonal", "left", "right", "full"
 
 
@@ -42,7 +44,8 @@ class LearntMetric(Metric):
         self._left = self._right = np.empty((0, size))
         self._full: Matrix | None = None
         #: How often it has been fitted, and by what factor that has let the step grow.
-        self.fits, self.growth = 0, 1.0
+        self.fits = 0
+        self.growth = 1.0
 
     def parts(self) -> dict[str, Any]:
         """For the summary of a checkpoint."""
@@ -90,7 +93,8 @@ class LearntMetric(Metric):
     def scale(self, factors: Vector | float) -> None:
         """W <- W diag(factors)."""
         if self._full is None:
-            self._diagonal, self._right = self._diagonal * factors, self._right * factors
+            self._diagonal = self._diagonal * factors
+            self._right = self._right * factors
         else:
             self._full = self._full * factors
 
@@ -101,7 +105,8 @@ class LearntMetric(Metric):
             self._full = self._full + self._full @ directions.T @ change
             return
         images = directions * self._diagonal + directions @ self._right.T @ self._left
-        self._left, self._right = np.r_[self._left, images], np.r_[self._right, change]
+        self._left = np.r_[self._left, images]
+        self._right = np.r_[self._right, change]
         if 2 * len(self._left) > self.shape[1]:
             self._full = np.diag(self._diagonal) + self._left.T @ self._right
             self._left = self._right = np.empty((0, self.shape[1]))

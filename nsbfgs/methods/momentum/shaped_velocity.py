@@ -15,12 +15,15 @@ class ShapedVelocity:
     """It is used as a `Velocity` is. The sums of x and g stay in x, so the cut owes W nothing."""
 
     def __init__(self, box: Box, metric: Metric, start: Point) -> None:
-        self._box, self._metric, self.first_x = box, metric, start.x
+        self._box = box
+        self._metric = metric
+        self.first_x = start.x
         self._projection = Projection(box, metric)
         self._z = np.zeros(metric.shape[1])
         self._no_box = Box(None, self._z.size)
         self._inner = Velocity(self._in_z(start), 1.0)
-        self.mean, self.slope = np.zeros(box.size), np.zeros(box.size)
+        self.mean = np.zeros(box.size)
+        self.slope = np.zeros(box.size)
 
     @property
     def velocity(self) -> Vector:
@@ -46,7 +49,8 @@ class ShapedVelocity:
         """A step and its projection must use the same metric, or they stop short of the minimum."""
         self.mean += rule.in_mean * point.x
         self.slope += rule.in_slope * point.g
-        projection, gx = self._projection, dot(point.g, point.x)
+        projection = self._projection
+        gx = dot(point.g, point.x)
         z = self._inner.step(self._in_z(point), self._no_box, rule, projection.is_exact).x
         x = None if z is None else point.x + self._metric.push(z - self._z)
         if z is None or x is None or not np.isfinite(x).all():

@@ -18,7 +18,8 @@ _FLOOR = 1e-3
 _EVEN_FLOOR = 1e12
 #: Each variable's size adapts at a rate that halves over this many windows, since a steady rate
 #: would send the sizes on a random walk.
-_SIZE_RATE, _SIZE_WINDOWS = 0.3, 20
+_SIZE_RATE = 0.3
+_SIZE_WINDOWS = 20
 #: The spread that this walk leaves in the logarithms of the sizes. Smaller spreads are evened out.
 _SIZE_NOISE = 1.5
 
@@ -46,7 +47,8 @@ class Velocity:
     def __init__(self, start: Point, sizes: Vector | float, windows: int = 0) -> None:
         self._vectors = np.zeros((start.x.size, 5), order="F")
         #: The windows that have adapted the sizes, and the step that `inverse` stands for.
-        self.windows, self.step_size = windows, 0.0
+        self.windows = windows
+        self.step_size = 0.0
         self.__post_init__()
         self.sizes[:] = sizes
         #: The last window's mean, and how it had moved, in the metric of the steps.
@@ -59,8 +61,10 @@ class Velocity:
         self.velocity, self._squares, self.sizes, self.mean, self.slope = self._vectors.T
 
     def restart_at(self, point: Point) -> None:
-        self.unit, self._last_move = 1 / (point.g_norm or 1.0), None
-        self.velocity[:], self._squares[:] = 0, (self.unit * point.g) ** 2
+        self.unit = 1 / (point.g_norm or 1.0)
+        self._last_move = None
+        self.velocity[:] = 0
+        self._squares[:] = (self.unit * point.g) ** 2
         self._count = 1.0  # the sum of the weights in `_squares`
         self._level = dot(self.sizes**2, self._squares)
 
@@ -72,10 +76,13 @@ class Velocity:
 
     def step(self, point: Point, box: Box, rule: StepRule, is_even: bool = False) -> Move:
         """If `is_even`, every variable is divided by the same mean square."""
-        size, beta, floor = rule.size, rule.beta, self._floor()
+        size = rule.size
+        beta = rule.beta
+        floor = self._floor()
         if is_even:
             level = beta * beta * self._level + (self.unit * point.g_norm) ** 2
-            size, floor = size * math.sqrt(_EVEN_FLOOR), _EVEN_FLOOR * level / box.size + 1e-300
+            size = size * math.sqrt(_EVEN_FLOOR)
+            floor = _EVEN_FLOOR * level / box.size + 1e-300
         self._count = beta * beta * self._count + 1
         x, self._level, gx, gs, ss = core.momentum_step(
             self._vectors, point.x, point.g, box.packed, box.threads, self.unit,
@@ -125,7 +132,8 @@ class Velocity:
 
     def end_opening(self, known: Vector | None) -> None:
         """Even out the sizes, as far as chance may have made them differ from the known ones."""
-        self._last_mean, self._last_move = np.empty(0), None
+        self._last_mean = np.empty(0)
+        self._last_move = None
         logs = np.log(self.sizes if known is None else self.sizes / known)
         spread = logs - np.median(logs)
         self.sizes *= np.exp(-spread * _SIZE_NOISE**2 / (spread**2 + _SIZE_NOISE**2))

@@ -22,10 +22,12 @@ _DAMPING = 2 / 3
 _LEAST_SAMPLE = 8
 #: The least variance of a coordinate that is believed, as a fraction of the median one; and the
 #: strongest contraction of one fit.
-_LEAST_VARIANCE, _LEAST_FACTOR = 1e-3, 1e-3
+_LEAST_VARIANCE = 1e-3
+_LEAST_FACTOR = 1e-3
 #: The principal components are those of this fraction of the jumps. They span at most the second
 #: fraction of the space, so that the rest can set the level.
-_FITTED, _MOST_SPANNED = 0.75, 0.9
+_FITTED = 0.75
+_MOST_SPANNED = 0.9
 #: A smaller eigenvalue of the Gram matrix, as a fraction of the largest, is lost in rounding.
 _RESOLVED = 1e-10
 #: A direction stands out if it is contracted by more than this factor.
@@ -66,7 +68,8 @@ def survey(jumps: Matrix) -> Survey:
     stiff = directions[factors < min(_STIFF, (_DOMINANT * jumps.shape[1]) ** -0.5)]
     rest = _dilated(jumps, stiff, np.zeros(len(stiff)))
     waves = LearntMetric(jumps.shape[1], uses_cosines=True).pull(rest)
-    plain, cosines = _scaling_gain(_unit_rows(rest)), _scaling_gain(_unit_rows(waves))
+    plain = _scaling_gain(_unit_rows(rest))
+    cosines = _scaling_gain(_unit_rows(waves))
     gain = _scaling_gain(jumps) + _dilation(_unit_rows(jumps * _scaling(jumps))).gain
     prefers_cosines = cosines > max(plain, 0) + _COSINE_MARGIN
     return Survey(max(gain, cosines), prefers_cosines)
@@ -77,7 +80,9 @@ def refit(metric: LearntMetric, jumps: Matrix, room: float = math.inf) -> Refit:
     jumps = _unit_rows(jumps)
     if min(jumps.shape) < _LEAST_SAMPLE:
         return Refit(0.0, 1.0)
-    before, gain, factors = _deviations(jumps).sum(), _scaling_gain(jumps), _scaling(jumps)
+    before = _deviations(jumps).sum()
+    gain = _scaling_gain(jumps)
+    factors = _scaling(jumps)
     metric.scale(factors)
     jumps *= factors
     directions, factors, further = _dilation(_unit_rows(jumps), room)
@@ -115,7 +120,8 @@ def _scaling_gain(jumps: Matrix) -> float:
     if len(jumps) < _LEAST_SAMPLE:
         return 0.0
     fitted, held_out = np.array_split(jumps, 2)
-    factors, variances = _scaling(fitted), _deviations(held_out) ** 2
+    factors = _scaling(fitted)
+    variances = _deviations(held_out) ** 2
     return math.log(variances.sum() / (variances @ factors**2)) + 2 * float(np.log(factors).mean())
 
 
@@ -125,12 +131,14 @@ def _dilation(jumps: Matrix, room: float = math.inf) -> _Dilation:
     Their own singular values are mostly chance unless the jumps far outnumber the variables. So
     the variances are those of the other jumps.
     """
-    n, (fitted, held_out) = jumps.shape[1], np.split(jumps, [int(_FITTED * len(jumps))])
+    n = jumps.shape[1]
+    (fitted, held_out) = np.split(jumps, [int(_FITTED * len(jumps))])
     squares, mixtures = np.linalg.eigh(fitted @ fitted.T)
     rank = min(int(np.sum(squares > _RESOLVED * squares[-1])), int(_MOST_SPANNED * n))
     directions = (mixtures[:, -rank:] / np.sqrt(squares[-rank:])).T[::-1] @ fitted
     variances = _deviations(held_out @ directions.T) ** 2  # of a total of 1
-    rest, smoothed = max(1 - variances.sum(), 0), _decreasing(variances)
+    rest = max(1 - variances.sum(), 0)
+    smoothed = _decreasing(variances)
     level = max(rest / (n - rank), _LEAST_FACTOR**2 * smoothed[0], room**-2 / rank)
     factors = np.sqrt(level / np.maximum(smoothed, level))
     gain = 2 * float(np.log(factors).sum()) / n - math.log(rest + variances @ factors**2)
@@ -144,7 +152,8 @@ def _decreasing(values: Vector) -> Vector:
     for total in values.tolist():
         count = 1
         while sums and sums[-1] * count < total * counts[-1]:
-            total, count = total + sums.pop(), count + counts.pop()
+            total = total + sums.pop()
+            count = count + counts.pop()
         sums.append(total)
         counts.append(count)
     return np.repeat(np.divide(sums, counts), counts)
