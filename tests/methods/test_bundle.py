@@ -9,6 +9,7 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 from nsbfgs import Bundle, minimize
+from nsbfgs.base.box import Box
 from nsbfgs.methods.bundle import planes
 from nsbfgs.problems import get
 
@@ -120,10 +121,13 @@ def test_alone_it_copes_with_an_f_that_is_not_convex(name):
 
 @pytest.mark.parametrize("name", ["rosenbrock-p", "brown-2", "chained-crescent-2"])
 def test_auto_spends_no_call_on_it_once_f_is_not_convex(name):
+    """Each is moved off the origin, where its kinks would be split as those of an L1 penalty."""
     problem = get(name, 100)
+    box = Box(problem.bounds, 100)
     result = minimize(
-        problem.fun, problem.x0, jac=True, bounds=problem.bounds, options={"maxfun": 500}
-    )
+        lambda x: problem.fun(x - 8), problem.x0 + 8, jac=True,
+        bounds=np.c_[box.lower, box.upper] + 8, options={"maxfun": 500},
+    )  # fmt: skip
     assert "bundle" not in result.method
 
 
