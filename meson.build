@@ -128,7 +128,7 @@ endforeach
 
 caches = ['__pycache__']
 foreach layer : [
-  'base', 'matrices', 'engine', 'checks', 'descent', 'phases', 'constraints', 'checkpoints',
+  'base', 'matrices', 'engine', 'checks', 'descent', 'phases', 'l1', 'constraints', 'checkpoints',
   'methods', 'methods/bundle', 'methods/dense', 'methods/limited', 'methods/momentum',
   'interface', 'problems', 'experiments', 'torch',
 ]

@@ -254,3 +254,21 @@ def test_bad_input_is_named_and_changes_no_parameter(change, words):
 def test_the_example_of_the_docstring():
     example = doctest.DocTestParser().get_doctest(minimize.__doc__, {}, "minimize", None, 0)
     assert tuple(doctest.DocTestRunner().run(example)) == (0, 4)
+
+
+@PRECISIONS
+@pytest.mark.parametrize("is_given", [True, False])
+def test_l1_for_each_parameter(dtype, tolerance, is_given):
+    w, bias, unused = (variable(*shape, value=1, dtype=dtype) for shape in ((2, 2), (1,), (2,)))
+    target = torch.tensor([[3, -0.5], [0.2, -2]], dtype=dtype)
+
+    def loss():
+        penalty = 0 if is_given else w.abs().sum() + 2 * unused.abs().sum()
+        return (w - target).square().sum() / 2 + (bias - 0.5).square().sum() + penalty
+
+    result = minimize(loss, [w, bias, unused], options={"l1": [1, 0, 2]} if is_given else {})
+    assert result.success
+    assert result.fun == pytest.approx(4.145, rel=tolerance)
+    assert_array_equal(result.x == 0, [0, 1, 1, 0, 0, 1, 1])
+    with pytest.raises(ValueError, match="l1 has a weight that does not fit"):
+        minimize(loss, [w, bias, unused], options={"l1": [np.ones(3), 0, 0]})

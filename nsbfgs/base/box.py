@@ -39,12 +39,12 @@ class Box:
         return bool((self.packed[:, 0] == self.packed[:, 1]).all())
 
     @property
+    def surrounds_zero(self) -> NDArray[np.bool_]:
+        return (self.lower < 0) & (self.upper > 0)
+
+    @property
     def half_widths(self) -> Vector:
         return self.upper / 2 - self.lower / 2
-
-    def refuse_bounds(self, method: str) -> None:
-        if self.bounded:
-            raise ValueError(f"{method} takes no bounds; use 'bfgs' or 'l-bfgs-b-ns'")
 
     def project(self, x: Vector) -> Vector:
         inside = np.maximum(x, self.lower)

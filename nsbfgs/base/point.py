@@ -90,6 +90,13 @@ def run_to_end(steps: Steps[T], function: Callable[[Vector], Point]) -> T:
         return stop.value
 
 
+def moved_request(request: Request, x: Vector, excess: float) -> Request:
+    """The same request at this x, for a function that is lower by `excess`."""
+    if isinstance(request, IfLower):
+        return IfLower(x, request.f - excess)
+    return ValueOnly(x) if isinstance(request, ValueOnly) else x
+
+
 def x_of(request: Request) -> Vector:
     return request if isinstance(request, np.ndarray) else request.x
 

@@ -149,6 +149,14 @@ def finite_rows(name: str, value: Any) -> Matrix:
     return rows
 
 
+def weights(name: str, value: Any) -> float | Vector:
+    """One, or one for each variable."""
+    vector = finite_vector(name, value)
+    if (vector < 0).any():
+        raise ValueError(f"{name} must not be negative, but it holds {vector.min()}")
+    return vector if np.ndim(value) else float(vector[0])
+
+
 def step_sizes(name: str, value: Any) -> float | Vector:
     steps = finite_vector(name, value)
     if (steps <= 0).any():

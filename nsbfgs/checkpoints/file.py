@@ -48,7 +48,7 @@ class Checkpoint:
         digest = hashlib.sha256()
         box = search.box
         self._x0 = search.x0
-        for part in search.x0, box.lower, box.upper:
+        for part in search.x0, box.lower, box.upper, *(search.l1 or ()):
             digest.update(np.ascontiguousarray(part + 0.0, "<f8").tobytes())
         shared = {field.name for field in dataclasses.fields(RunOptions)}
         shared |= {name for name in _LATER_OPTIONS if getattr(options, name, None) is None}
@@ -151,7 +151,7 @@ class Checkpoint:
         if header["method"] != self._names[header["format"]]:
             raise self.refusal(f"is of the method {header['method']}")
         if any(header[name] != self._identity[name] for name in ("n", "problem")):
-            raise self.refusal("is of another problem: its x0 or its bounds differ")
+            raise self.refusal("is of another problem: its x0, its bounds or its l1 differ")
 
     def _check_constraints(self, saved: Vector) -> None:
         ours = self._signature

@@ -119,7 +119,7 @@ class CheckpointedRun(Run):
 
     def tell(self, f: Any, g: Any = None) -> None:
         if self._check is not None:
-            self._go_on_checking(self._check, self._read(f, g))
+            self._go_on_checking(self._check, self._with_penalty(self._read(f, g)))
             return
         self._is_routine = False  # so that each call passes through `_record`
         super().tell(f, g)
@@ -157,8 +157,8 @@ class CheckpointedRun(Run):
 
     def _record(self, point: Point) -> Point:
         assert self._snapshot is not None
-        point = super()._record(point)
         self._snapshot.calls.append(Call(_checksum(point.x), point.f, point.g))
+        point = super()._record(point)
         witness = self._witness
         first_f = self._search.landscape.origin.f
         is_telling = witness and abs(witness.f - first_f) > _WITNESS_CHANGE * abs(first_f)

@@ -13,7 +13,7 @@ from nsbfgs._native import VERSION
 from nsbfgs.base.point import Vector
 
 #: The packages whose classes a snapshot holds.
-_SOLVER = "base", "matrices", "engine", "checks", "descent", "phases", "constraints", "methods"
+_SOLVER = "base matrices engine checks descent phases l1 constraints methods"
 
 
 class Call(NamedTuple):
@@ -36,7 +36,7 @@ class Snapshot(NamedTuple):
 def source_digest() -> str:
     digest = hashlib.sha256(VERSION.encode())
     root = Path(__file__).parents[1]
-    for package in _SOLVER:
+    for package in _SOLVER.split():
         for path in sorted((root / package).rglob("*.py")):
             digest.update(path.read_bytes())
     return digest.hexdigest()

@@ -7,8 +7,6 @@ a feasible point.
 import math
 from abc import abstractmethod
 
-import numpy as np
-
 from nsbfgs.base.operators import InverseHessian
 from nsbfgs.base.point import Point, Request, Steps, Vector, dot, norm, relay
 from nsbfgs.base.result import Reason
@@ -16,7 +14,7 @@ from nsbfgs.constraints.means import Mean, RunningMean
 from nsbfgs.constraints.penalties import Penalty
 from nsbfgs.constraints.search import ConstrainedSearch, Evaluation
 from nsbfgs.constraints.sizes import row_slopes, units_of
-from nsbfgs.constraints.subproblem import Subproblem
+from nsbfgs.constraints.subproblem import PenalizedSearch
 from nsbfgs.descent.descent import Descent, Start
 from nsbfgs.engine.cuts import Plane
 from nsbfgs.engine.search import Stop, WarmStart
@@ -61,7 +59,7 @@ class Rounds(Descent):
         self.slope = slope or (landscape.scale_of(point.f) or abs(point.f)) / self.extent or 1.0
 
     def begin_round(self, penalty: Penalty, matrix: InverseHessian | None = None) -> None:
-        self.inner = inner = Subproblem(self.search, penalty, self.point)
+        self.inner = inner = PenalizedSearch(self.search, penalty, self.point)
         inner.warm_start = WarmStart(self.point.x, matrix)
         self._phases = Phases(inner, self._plan)
         self._furthest = _RUN_OFF * (self.extent + self.distance(self.point))
@@ -136,7 +134,7 @@ class Rounds(Descent):
         if not search.is_feasible:
             return math.inf
         if search.cuts.gaptol is not None and lowest.has_gradient:
-            search.offer_cut(self.inner.cuts.plane or Plane.through([lowest], np.ones(1)))
+            search.offer_cut(self.inner.cuts.plane or Plane.of(lowest))
         system = search.system
         best = search.evaluation_of(search.best)
         chance = 2 * landscape.tolerance(best.f)

@@ -19,7 +19,7 @@ from nsbfgs.constraints.penalties import Lagrangian
 from nsbfgs.constraints.progress import MeritProgress
 from nsbfgs.constraints.search import ConstrainedSearch, Evaluation
 from nsbfgs.constraints.sizes import follow_growth
-from nsbfgs.constraints.subproblem import Subproblem
+from nsbfgs.constraints.subproblem import PenalizedSearch
 from nsbfgs.constraints.watch import Watch
 from nsbfgs.descent.descent import WINDOW, Descent, Start
 from nsbfgs.engine.cuts import Plane
@@ -90,8 +90,8 @@ class SQPDescent(Descent):
         self.first_f = self.first_f if self.steps else line.merit
         if search.cuts.gaptol is not None and search.is_feasible:
             # The Lagrangian lies under a convex f wherever the constraints hold.
-            view = Subproblem(search, Lagrangian(direction.multipliers), point)
-            search.offer_cut(Plane.through([view.start], np.ones(1)))
+            view = PenalizedSearch(search, Lagrangian(direction.multipliers), point)
+            search.offer_cut(Plane.of(view.start))
         return line
 
     def _weigh(self, direction: Direction) -> None:

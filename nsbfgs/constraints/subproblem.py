@@ -29,7 +29,7 @@ class Penalized(Point):
 
 
 @stored
-class Subproblem(Search):
+class PenalizedSearch(Search):
     """It shares the run's landscape, and hands its calls and its iterations on to the run."""
 
     is_penalized = True

@@ -9,7 +9,7 @@ from nsbfgs.constraints.iterate import Iterate
 from nsbfgs.constraints.merit import MeritSearch, Taken
 from nsbfgs.constraints.penalties import Lagrangian
 from nsbfgs.constraints.search import ConstrainedSearch, Evaluation
-from nsbfgs.constraints.subproblem import Subproblem
+from nsbfgs.constraints.subproblem import PenalizedSearch
 
 #: A step is rough if the trapezoid rule errs by this fraction of s'y, and this many times chance.
 _ROUGH = 0.1
@@ -73,7 +73,7 @@ class Watch:
     def _bisect(self, line: MeritSearch, at: Iterate, other: Evaluation) -> Steps[bool]:
         search = self._search
         multipliers = line.direction.multipliers
-        view = Subproblem(search, Lagrangian(multipliers), at.point)
+        view = PenalizedSearch(search, Lagrangian(multipliers), at.point)
         beside = view.penalized(other, other.x)
         sizes = search.system.sizes(other.x)
         jump = norm(sizes * (beside.g - view.start.g)) if beside.has_gradient else 0.0

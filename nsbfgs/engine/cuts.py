@@ -37,6 +37,10 @@ class Plane(NamedTuple):
         slope = np.einsum("j,ji", weights, [each.g for each in points])
         return cls(constant, slope, np.array([each.call for each in points]), weights)
 
+    @classmethod
+    def of(cls, point: Point) -> "Plane":
+        return cls.through([point], np.ones(1))
+
     def at(self, x: Vector) -> float:
         return self.constant + dot(self.slope, x)
 
@@ -143,7 +147,7 @@ class Cuts:
         is_level = best.has_gradient and best.f + self._drop(best.g, best.x) >= least
         if is_level and self.may_be_convex:
             self.plane = None
-            self.offer(Plane.through([best], np.ones(1)), best)
+            self.offer(Plane.of(best), best)
         plane = self.plane
         if plane is None or plane.at(best.x) + self._drop(plane.slope, best.x) < least:
             return False
@@ -157,7 +161,7 @@ class Cuts:
         if not (self.may_be_convex and (self.plane or best.has_gradient)):
             return None
         with np.errstate(all="ignore"):
-            plane = self.plane or Plane.through([best], np.ones(1))
+            plane = self.plane or Plane.of(best)
             if self._lies_above(plane, best, self._witness):
                 return None
             height = min(plane.at(best.x), best.f)

@@ -127,6 +127,8 @@ class Differences:
             unknown = np.flatnonzero(~np.isfinite(g))
             g[unknown], _ = yield from self._slopes(point, unknown, -steps, "2-point")
             yield from self._off_plateau(point, g, steps)
+        if self.search.l1 is not None:
+            g += self.search.l1.slope(point.x)
         g_norm = norm(g)
         self.search.record_differences(point, g, g_norm)
         return Point(point.x, point.f if g_norm < math.inf else math.inf, g, g_norm)
@@ -231,6 +233,8 @@ class Differences:
         box = self.search.box_around(point.x)
         stencil = stencil_within(box, point.x, steps, scheme == "3-point")[:, variables]
         values = yield from self._values(point.x, variables, stencil)
+        if self.search.l1 is not None:  # its slope is known, and a difference may straddle its kink
+            values -= self.search.l1.weights[variables] * (abs(stencil) - abs(x))
         return slopes_from(values - point.f, stencil - x)
 
     def _values(self, x: Vector, variables: Any, stencil: Any) -> Steps[Vector]:

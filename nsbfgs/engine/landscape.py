@@ -45,7 +45,7 @@ class Landscape:
     def __init__(self, x0: Vector, box: Box, seed: int) -> None:
         self._x0 = x0
         self._box = box
-        self._seed = seed
+        self.seed = seed
         #: The highest point from which a descent began. It sets the scales of f and x.
         self.origin = Point(x0, -math.inf)
         #: Whether f has shown a kink.
@@ -73,7 +73,7 @@ class Landscape:
 
     @cached_property
     def random(self) -> np.random.Generator:
-        return np.random.default_rng(self._seed)
+        return np.random.default_rng(self.seed)
 
     def note_start(self, point: Point, best: Point) -> None:
         """A start that bad units have thrown far up must not loosen every tolerance."""
@@ -82,6 +82,14 @@ class Landscape:
         is_wild = has_left_x0 and point.f - best.f > _WILD_RISE * decrease
         if self.origin.f < point.f < math.inf and not is_wild:
             self.origin = point
+
+    def exchange_with(self, outer: "Landscape") -> None:
+        """The outer run, in other variables, makes the calls. This one makes the checks."""
+        self.precision = outer.precision
+        self.note_resolution(outer.resolution, outer.offset_error)
+        outer.kinked |= self.kinked
+        if self._measured_at is not None and self.noise != outer.noise:
+            outer.note_noise(self.noise, self._measured_at)
 
     def note_kink(self, is_sum: bool = False) -> None:
         self.kinked = True

@@ -6,7 +6,17 @@ from dataclasses import dataclass
 from typing import Any
 
 from nsbfgs.base.point import Vector
-from nsbfgs.base.validation import brief, count, flag, limit, number, option, optional, step_sizes
+from nsbfgs.base.validation import (
+    brief,
+    count,
+    flag,
+    limit,
+    number,
+    option,
+    optional,
+    step_sizes,
+    weights,
+)
 
 
 def _workers(name: str, value: Any) -> Any:
@@ -57,6 +67,9 @@ class RunOptions:
     ctol : float, optional
         The violation of a constraint that is allowed, in that constraint's units. By default,
         1e-10 times its terms, and up to 1e-6 where no step can do better.
+    l1 : float or array_like, optional
+        A weight w >= 0, or one for each variable. The run minimizes f + sum(w * abs(x)), with
+        exact zeros. `fun` returns f alone, and all that the run reports refers to the sum.
     """
 
     maxiter: int | None = option(None, limit(0))
@@ -74,3 +87,4 @@ class RunOptions:
     checkpoint: str | None = option(None, optional(_path))
     checkpoint_seconds: float = option(60.0, number(0))
     ctol: float | None = option(None, optional(number(0)))
+    l1: float | Vector | None = option(None, optional(weights))

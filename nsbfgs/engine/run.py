@@ -236,13 +236,18 @@ class Run:
         search = self._search
         landscape = self._search.landscape
         is_real = point.x.dtype == _DOUBLE
-        if not search.budget.nfev:
-            self._first_f = point.f
         if is_real and not landscape.precision_known:
             landscape.note_value(point.f)
+        point = self._with_penalty(point) if is_real else point
+        if not search.budget.nfev:
+            self._first_f = point.f
         search.record(point if is_real else Point(point.x, inf), point.g.size > 0)
-        self._is_routine = landscape.precision_known
+        self._is_routine = landscape.precision_known and search.l1 is None
         return point
+
+    def _with_penalty(self, point: Point) -> Point:
+        l1 = self._search.l1
+        return point if l1 is None else l1.added_to(point)
 
     def _scalar(self, f: Any) -> float:
         array = np.asarray(f, object if isinstance(f, tuple) else None)

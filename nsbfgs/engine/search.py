@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from nsbfgs.base.box import Box
+from nsbfgs.base.l1_penalty import L1Penalty
 from nsbfgs.base.memory import VAST
 from nsbfgs.base.metric import Metric
 from nsbfgs.base.operators import InverseHessian
@@ -79,9 +80,13 @@ class Search:
         self.x0 = x0
         self.box = box
         self.exact_gradient = exact_gradient
+        #: Fewer than the variables, if an L1 penalty has split some.
+        self.unknowns = box.size
         self.rule = rule
         #: The change of variables that the user gave, or that momentum has learnt.
         self.metric: Metric | None = getattr(options, "precondition", None)
+        #: The option `l1`. It is part of f in every `Point`.
+        self.l1 = None if options.l1 is None else L1Penalty.within(box, options.l1)
         self.recovers = getattr(options, "recovery", True) and not box.all_fixed
         self.budget = Budget(options, 1 if exact_gradient else box.size + 1)
         self.landscape = landscape or Landscape(x0, box, options.seed)

@@ -80,6 +80,7 @@ class Auto(ProvingSolver):
 
     name = "auto"
     _approach = Approach.SQP
+    _guesses_penalty = True
 
     c1: float = option(1e-4, number(0, 1))
     c2: float | None = option(None, optional(number(0, 1, strict=True)))

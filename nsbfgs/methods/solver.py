@@ -12,7 +12,9 @@ import numpy as np
 
 from nsbfgs.base import validation
 from nsbfgs.base.box import Box
+from nsbfgs.base.l1_penalty import L1Penalty
 from nsbfgs.base.operators import InverseHessian, check_shape, first_inverse
+from nsbfgs.base.point import Vector
 from nsbfgs.base.preconditioner import preconditioner
 from nsbfgs.base.result import Result
 from nsbfgs.base.validation import count, flag, number, option, optional
@@ -22,21 +24,26 @@ from nsbfgs.constraints.preparation import Approach
 from nsbfgs.constraints.search import ConstrainedSearch
 from nsbfgs.descent.descent import Descent, Start
 from nsbfgs.descent.line_search import Wolfe
-from nsbfgs.engine.method import Method
+from nsbfgs.engine.method import Method, Process
 from nsbfgs.engine.objective import drive
 from nsbfgs.engine.options import RunOptions
 from nsbfgs.engine.run import Run
 from nsbfgs.engine.search import Search
 from nsbfgs.engine.stopping import FTOL, LEAST_STEPS, TOL, StoppingRule
+from nsbfgs.l1.guess import GuessedPenalty
+from nsbfgs.l1.phases import phases_for
+from nsbfgs.l1.split import Split
 from nsbfgs.methods.constrained import constrained_method
 from nsbfgs.methods.docstrings import with_inherited_options
-from nsbfgs.phases.phases import Phases, Plan, alone
+from nsbfgs.phases.phases import Plan, alone
 
 AnySolver = TypeVar("AnySolver", bound="Solver")
 
 
 #: From this ftol up, the user wants an early end, and one small decrease ends a smooth descent.
 _LOOSE_FTOL = 1e-9
+#: These options are stated in x, and do not fit the variables into which an L1 penalty splits it.
+_IN_X = "precondition", "hess_inv0", "starts"
 
 
 def _same_options(one: Any, other: Any) -> bool:
@@ -68,6 +75,9 @@ class Solver(RunOptions, ABC):
     name: ClassVar[str]
     #: How it prefers to meet constraints.
     _approach = Approach.PENALTY
+    _takes_bounds = True
+    #: Whether it looks for an L1 penalty inside f.
+    _guesses_penalty = False
 
     def __init_subclass__(cls) -> None:
         cls.__eq__ = _same_options  # type: ignore[method-assign]
@@ -162,7 +172,7 @@ class Solver(RunOptions, ABC):
     ) -> Run:
         x0 = validation.finite_vector("x0", x0)
         box = Box(bounds, x0.size, self.threads)
-        self._check_problem(box)
+        self._check_problem(box if self.l1 is None else self._split_box(box, self.l1))
         x0 = box.project(x0)
         kind = Run if self.checkpoint is None else CheckpointedRun
         method = self._method(x0.size)
@@ -177,10 +187,29 @@ class Solver(RunOptions, ABC):
 
     def _method(self, n: int) -> Method:
         plan = self._plan()
-        method = Method(self.name, partial(Phases, plan=plan), (plan, *plan.racers))
+        method = Method(self.name, partial(self._phases, plan=plan), (plan, *plan.racers))
         if hasattr(self, "hess_inv0"):
             return method._replace(first_inverse=partial(first_inverse, self.hess_inv0, n))
         return method
+
+    def _phases(self, search: Search, plan: Plan) -> Process:
+        has_own_variables = any(getattr(self, name, None) is not None for name in _IN_X)
+        may_guess = self._guesses_penalty and search.exact_gradient and search.recovers
+        # A guess could not vouch for a proof.
+        if may_guess and search.l1 is None and search.cuts.gaptol is None and not has_own_variables:
+            return GuessedPenalty(search, plan)
+        return phases_for(search, plan)
+
+    def _split_box(self, box: Box, l1: float | Vector) -> Box:
+        """That in which the method will step."""
+        if np.ndim(l1) and np.size(l1) != box.size:
+            raise ValueError(f"l1 has {np.size(l1)} weights, but x0 has {box.size} variables")
+        if not self._takes_bounds:
+            raise ValueError(f"{self.name} takes no l1, since it takes no bounds; use 'auto'")
+        for name in _IN_X:
+            if getattr(self, name, None) is not None:
+                raise ValueError(f"l1 cannot be given with {name}; leave {name} out")
+        return Split(L1Penalty.within(box, l1), box).box
 
     def _with_options(self: AnySolver, options: Mapping[str, Any]) -> AnySolver:
         """A copy with these options, among which SciPy's `tol` and `iprint` may be."""
@@ -198,6 +227,8 @@ class Solver(RunOptions, ABC):
 
     def _check_problem(self, box: Box) -> None:
         """Refuse, before any evaluation, a problem that these options cannot take."""
+        if box.bounded and not self._takes_bounds:
+            raise ValueError(f"{self.name} takes no bounds; use 'bfgs' or 'l-bfgs-b-ns'")
 
     @abstractmethod
     def _rule(self) -> StoppingRule: ...
@@ -254,6 +285,7 @@ class CertifyingSolver(Solver):
             raise ValueError("precondition and hess_inv0 both set the first matrix; give only one")
 
     def _check_problem(self, box: Box) -> None:
+        super()._check_problem(box)
         check_shape("precondition", self.precondition, box.size)
 
     def _rule(self) -> StoppingRule:

@@ -78,6 +78,10 @@ class Phases:
     def has_ended(self) -> bool:
         return self._phase is Phase.END
 
+    @property
+    def is_among_kinks(self) -> bool:
+        return self._search.landscape.kinked
+
     def learnt(self) -> dict[str, Any]:
         return {name: each for one in self._race.descents for name, each in one.learnt().items()}
 

@@ -23,7 +23,7 @@ class Facts(NamedTuple):
     @classmethod
     def of(cls, search: Search) -> "Facts":
         return cls(
-            n=search.box.size,
+            n=search.unknowns,
             has_gradient=search.exact_gradient,
             has_kinks=search.landscape.kinked,
             is_sum=search.landscape.is_sum,

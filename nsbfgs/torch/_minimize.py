@@ -34,8 +34,9 @@ def minimize(
         their values. The vector x is those that are not frozen, flattened and joined in order.
     **keywords
         `args`, `method`, `bounds`, `constraints`, `tol`, `callback` and `options`, as for
-        `nsbfgs.minimize`. `bounds` may also have a pair for each parameter that is not frozen. The
-        function of a constraint may also take no argument and return a tensor, as `loss` does.
+        `nsbfgs.minimize`. `bounds` may also have a pair for each parameter that is not frozen,
+        and the option `l1` a weight for each. The function of a constraint may also take no
+        argument and return a tensor, as `loss` does.
 
     Returns
     -------
@@ -58,29 +59,37 @@ def minimize(
     box, original = variables.box(keywords.get("bounds")), variables.read()
     objective = _Objective(loss, variables, box.project(original))
     keywords["bounds"] = np.column_stack([box.lower, box.upper])
+    options = keywords.get("options")
+    if isinstance(options, Mapping) and options.get("l1") is not None:
+        keywords["options"] = {**options, "l1": variables.weights(options["l1"])}
     keywords["constraints"] = as_functions_of_x(keywords.get("constraints"), variables)
     if callable(keywords.get("callback")):
         keywords["callback"] = _at_the_iterate(keywords["callback"], variables)
     blocks = blocks_of(keywords["constraints"], variables.size)
+    l1 = _option(keywords, "l1")
     try:
         result = minimize_over_x(objective, _start(original, keywords), jac=True, **keywords)
     except BaseException as error:
         so_far = getattr(error, "nsbfgs_result", None) or getattr(error, "result", None)
         if isinstance(so_far, Result) and not isinstance(error, CheckpointError):
             with contextlib.suppress(Exception):  # a constraint may be what raised
-                _settle(so_far, objective, blocks)
+                _settle(so_far, objective, blocks, l1)
         else:  # bad input, so the run never began
             variables.write(original)
         raise
-    _settle(result, objective, blocks)
+    _settle(result, objective, blocks, l1)
     return result
+
+
+def _option(keywords: dict[str, Any], name: str) -> Any:
+    options = keywords.get("options")
+    is_given = isinstance(options, Mapping) and name in options
+    return keywords["options"][name] if is_given else getattr(keywords.get("method"), name, None)
 
 
 def _start(current: Vector, keywords: dict[str, Any]) -> Vector:
     """A run resumes from its own start, which the parameters no longer hold."""
-    options = keywords.get("options")
-    path = options.get("checkpoint") if isinstance(options, Mapping) else None
-    saved = saved_start(path or getattr(keywords.get("method"), "checkpoint", None))
+    saved = saved_start(_option(keywords, "checkpoint"))
     return saved if saved is not None and saved.shape == current.shape else current
 
 
@@ -145,14 +154,15 @@ def _at_the_iterate(callback: Callable[..., Any], variables: Variables) -> Calla
     return with_result if takes_result(callback) else with_x
 
 
-def _settle(result: Result, objective: _Objective, blocks: list[Block]) -> None:
+def _settle(result: Result, objective: _Objective, blocks: list[Block], l1: Any) -> None:
     """Leave the result's point in the parameters, and bring the result into line with them."""
     variables, x = objective.variables, result.x
     try:
-        for k in sorted(objective.unused):  # back to its start, unless a constraint needs it
+        for k in sorted(objective.unused):  # back to its start, unless f or a constraint needs it
             trial, part = x.copy(), variables.parts[k]
             trial[part] = objective.start[part]
-            if all(np.array_equal(block.values(trial), block.values(x)) for block in blocks):
+            is_free = l1 is None or not np.broadcast_to(l1, x.size)[part].any()
+            if is_free and all(np.array_equal(c.values(trial), c.values(x)) for c in blocks):
                 x = trial
     finally:
         variables.write(x)

@@ -65,6 +65,17 @@ class Variables:
                 limits[part] = _rounded_inward(limits[part])
         return Box(limits, self.size)
 
+    def weights(self, l1: Any) -> Any:
+        """The option `l1` as for `nsbfgs.minimize`, or a list with an entry for each parameter."""
+        if not (isinstance(l1, list | tuple) and len(l1) == len(self.tensors)):
+            return as_array(l1)
+        try:
+            pairs = zip(map(as_array, l1), self.tensors, strict=True)
+            return np.concatenate([np.broadcast_to(w, each.shape).ravel() for w, each in pairs])
+        except ValueError:
+            shapes = ", ".join(str(tuple(each.shape)) for each in self.tensors)
+            raise ValueError(f"l1 has a weight that does not fit its parameter: {shapes}") from None
+
 
 def as_array(value: Any) -> Any:
     if not isinstance(value, torch.Tensor):

@@ -28,14 +28,10 @@ class DenseSolver(CertifyingSolver):
         ours or SciPy's. It is used as it is, with a first trial step of 1.
     """
 
-    _takes_bounds = True
-
     hess_inv0: Any = option(None, optional(initial_inverse))
 
     def _check_problem(self, box: Box) -> None:
         super()._check_problem(box)
-        if not self._takes_bounds:
-            box.refuse_bounds(self.name)
         check_dense(box.size, self.name)
         check_shape("hess_inv0", self.hess_inv0, box.size)
 

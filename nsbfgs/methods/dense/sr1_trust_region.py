@@ -53,6 +53,7 @@ class SR1TrustRegion(CertifyingSolver):
     """
 
     name = "sr1-trust-region"
+    _takes_bounds = False
     _takes_precondition = False
 
     ngrad: int = option(1, count(1))
@@ -61,7 +62,7 @@ class SR1TrustRegion(CertifyingSolver):
     rho: float | None = option(None, optional(number(0, strict=True)))
 
     def _check_problem(self, box: Box) -> None:
-        box.refuse_bounds(self.name)
+        super()._check_problem(box)
         check_dense(box.size, self.name)
         check_shape("hess0", self.hess0, box.size)
 

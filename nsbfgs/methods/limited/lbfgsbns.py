@@ -52,6 +52,7 @@ class LBFGSBNS(LineSearchSolver):
     """
 
     name = "l-bfgs-b-ns"
+    _guesses_penalty = True
 
     maxcor: int | None = option(None, optional(count(1)))
     hess_inv0: Any = option(None, optional(initial_inverse))
