@@ -72,7 +72,7 @@ class AugmentedRounds(Rounds):
         return size > _OUTGROWN * self._size and self.distance(lowest.source) < self._size
 
     def _begin(self, matrix: InverseHessian | None) -> None:
-        self._rounds = self._rounds + 1
+        self._rounds += 1
         self._tested = 0
         rho = self._rho / self.slopes / self.slopes
         self.begin_round(AugmentedLagrangian(self._multipliers, rho), matrix)
@@ -83,7 +83,7 @@ class AugmentedRounds(Rounds):
 
     def is_cut_short(self) -> bool:
         inner = self.inner
-        lowest = self.inner.lowest
+        lowest = inner.lowest
         if inner.budget.nit == self._tested:
             return False
         self._tested = inner.budget.nit
@@ -96,7 +96,7 @@ class AugmentedRounds(Rounds):
 
     def end_round(self, reason: Reason | None) -> Steps[Ending | None]:
         search = self.search
-        landscape = self.search.landscape
+        landscape = search.landscape
         inner = self.inner
         if self.has_run_off:
             return self._go_on(None, GROWTH)

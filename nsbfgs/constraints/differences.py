@@ -17,7 +17,7 @@ class Pattern:
 
     def __init__(self, sparsity: Any) -> None:
         self._sparsity = sparsity
-        (m, n) = sparsity.shape
+        m, n = sparsity.shape
         self.rows, self.columns = sparsity.nonzero()
         order = np.argsort(self.columns, kind="stable")
         by_column = np.split(self.rows[order], np.searchsorted(self.columns[order], range(1, n)))

@@ -82,7 +82,7 @@ class ExactRounds(Rounds):
 
     def go_on(self, weights: Vector) -> Ending | None:
         self.weights = weights
-        self.growths = self.growths + 1
+        self.growths += 1
         if self.growths > MOST_GROWTHS:
             return Ending.STUCK
         self.begin()

@@ -129,7 +129,7 @@ class Functions:
     def _by_differences(self, k: int, x: Vector, probing: Probing) -> Any:
         block = self.blocks[k]
         box = self._box
-        (steps, is_central) = self.steps_of(k, x, probing)
+        steps, is_central = self.steps_of(k, x, probing)
         if probing.is_kinked and not is_central:  # as for f, at a point that is clear of the kinks
             lengths = KINK_OFFSET * probing.sizes * probing.precisions[k] ** KINK_EXPONENT
             x = box.reflect(x, Landscape(x, box, zlib.crc32(x.tobytes())).random_step(lengths))

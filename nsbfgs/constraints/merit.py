@@ -65,7 +65,7 @@ class MeritSearch:
 
     def run(self, model: QuadraticModel, among_kinks: bool) -> Steps[Taken | None]:
         start = self.start.point
-        (d, z, *_) = self.direction
+        d, z, *_ = self.direction
         reach = _LONGEST / (abs(d / self._search.system.sizes(start.x)).max() or 1.0)
         longest = min(reach, max(self._longest_step(), 1.0) if among_kinks else 1.0)
         t = min(longest, 1.0)
@@ -102,7 +102,7 @@ class MeritSearch:
     def _mends_scale(self, model: QuadraticModel, point: Evaluation, t: float) -> bool:
         """From near the free minimum of f, a first matrix makes the weights far too small."""
         start = self.start.point
-        (d, z, *_) = self.direction
+        d, z, *_ = self.direction
         ratio = 2 * (point.f - start.f - t * dot(start.g, d)) / (t * t * dot(z, z) or math.inf)
         self.is_outdated = self.merit > start.f and _FAR_TOO_SOFT < ratio < math.inf
         if self.is_outdated:

@@ -84,7 +84,7 @@ class QuadraticModel:
         point = at.point
         jacobian = at.jacobian
         system = self._system
-        box = self._system.box
+        box = system.box
         factor = self._factor
         normals, slack, is_equation = system.linearized(values, jacobian)
         is_elastic = ~system.functions.is_linear[system.side_rows]

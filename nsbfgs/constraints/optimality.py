@@ -44,7 +44,7 @@ class Optimality:
         A slope r where the curvature is about the scale of f leaves a decrease of r^2 / scale.
         """
         search = self._search
-        landscape = self._search.landscape
+        landscape = search.landscape
         scale = max(landscape.scale_of(point.f), 0.0)
         sizes = landscape.sizes(point.x)
         tolerance = leniency * (chance + _OVER_FTOL * search.ftol * scale)
@@ -58,7 +58,7 @@ class Optimality:
     def enlarges(self, point: Evaluation, multipliers: Vector) -> Steps[bool]:
         """Whether a variable is so large that its slope only seems slight. Its size then grows."""
         search = self._search
-        landscape = self._search.landscape
+        landscape = search.landscape
         residual = self._residual
         sizes = landscape.sizes(point.x)
         is_idle = abs(residual) > _CONVERGED * self._terms

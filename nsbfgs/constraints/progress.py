@@ -49,7 +49,7 @@ class MeritProgress:
         last = self._failed_at
         self._idle_steps = 0
         self._failed_at = point
-        self._failures = self._failures + 1
+        self._failures += 1
         has_gained = last is None or self._has_gained(line, last, point)
         return has_gained and self._failures <= _MOST_FAILURES
 

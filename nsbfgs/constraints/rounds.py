@@ -128,7 +128,7 @@ class Rounds(Descent):
     def gap(self, multipliers: Vector) -> Steps[float]:
         """How far the best feasible f lies above the round's lowest value, over the scale of f."""
         search = self.search
-        landscape = self.search.landscape
+        landscape = search.landscape
         lowest = self.inner.lowest
         yield from search.restore(lowest.source)
         if not search.is_feasible:

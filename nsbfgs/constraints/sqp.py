@@ -81,7 +81,7 @@ class SQPDescent(Descent):
 
     def _propose(self) -> MeritSearch:
         search = self.search
-        (point, jacobian, *_) = self._at
+        point, jacobian, *_ = self._at
         direction = self._model.direction(self._at, point.values)
         search.estimate = direction.multipliers
         self._optimality.observe(point, jacobian, direction)
@@ -113,7 +113,7 @@ class SQPDescent(Descent):
             self._model.update(taken.t * direction.z, taken.y, may_grow)
         self._at = taken.end
         self.point = point
-        self.steps = self.steps + 1
+        self.steps += 1
         search.begin_at(point)
         search.accept(point)
         if search.is_feasible and search.best.x is point.x:
@@ -122,7 +122,7 @@ class SQPDescent(Descent):
     def _after_failure(self, line: MeritSearch) -> Steps[Ending | None]:
         """Blame rounding, the differences, the matrix, noise, a kink, and only then give up."""
         search = self.search
-        system = self.search.system
+        system = search.system
         point = self._at.point
         is_optimal = self._optimality.holds(point, line.predicted, line.chance, _AT_STALL)
         end = (yield from search.restore(point)) if is_optimal else None

@@ -172,7 +172,7 @@ class Descent(ABC):
 
     def _is_small(self, decrease: float) -> bool:
         search = self.search
-        landscape = self.search.landscape
+        landscape = search.landscape
         f = self.point.f
         wants_every_digit = (
             search.gtol is not None or not search.ftol

@@ -73,7 +73,7 @@ def weak_wolfe(
     box = search.box.packed
     threads = search.box.threads
     resolution = search.landscape.resolution
-    (c1, c2, trials) = wolfe
+    c1, c2, trials = wolfe
     offset_error = search.landscape.offset_error
     short = 0.0
     long = math.inf

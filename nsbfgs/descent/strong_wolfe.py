@@ -72,7 +72,7 @@ class StrongWolfe:
         search = self._search
         start = self._start
         slope = self._slope
-        box = self._search.box
+        box = search.box
         interval = None
         for _ in range(self._wolfe.maxls if slope < 0 else 0):
             if first is None:
@@ -117,7 +117,7 @@ class StrongWolfe:
         """The trial as the interval sees it. One that lowers f enough is also kept."""
         start = self._start
         box = self._search.box
-        (c1, c2, _) = self._wolfe
+        c1, c2, _ = self._wolfe
         rise = trial.f - start.f
         if not rise < inf:
             return Sample(t, inf, math.nan)

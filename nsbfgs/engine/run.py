@@ -124,7 +124,7 @@ class Run:
             The gradient, if the run began with ``jac=True``.
         """
         search = self._search
-        budget = self._search.budget
+        budget = search.budget
         is_usual = type(g) is np.ndarray and g.dtype is _DOUBLE and g.shape == self._shape
         is_expected = self._is_routine and self._asked and self._wants_gradient
         if is_usual and is_expected and isinstance(f, float):
@@ -234,7 +234,7 @@ class Run:
 
     def _record(self, point: Point) -> Point:
         search = self._search
-        landscape = self._search.landscape
+        landscape = search.landscape
         is_real = point.x.dtype == _DOUBLE
         if is_real and not landscape.precision_known:
             landscape.note_value(point.f)

@@ -137,7 +137,7 @@ class LimitedMatrix:
         """
         m = self._order.size
         gram = self._small[:, 2 * m : 3 * m]
-        (new, old) = self._order[_distant(self.count)] - 1
+        new, old = self._order[_distant(self.count)] - 1
         lengths = np.sqrt(gram.diagonal())
         cosines = gram[old, new] / lengths[old] / lengths[new]
         total = dot(cosines, cosines) if self.count else 0.0

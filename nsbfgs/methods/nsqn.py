@@ -244,7 +244,7 @@ class _Neighbourhood:
     def frame(self, h: float) -> Steps[tuple[Vector, Vector]]:
         """The first and second differences. A side is left out if it has no room or no value."""
         x = self.centre.x
-        n = self.centre.x.size
+        n = x.size
         g = np.zeros(n)
         curvatures = np.zeros(n)
         room = (self.search.box.upper - self.search.box.lower) / _FRAMES_PER_BOX

@@ -102,7 +102,7 @@ class Phases:
     def _start(self) -> Steps[None]:
         search = self._search
         plan = self._plan
-        warm = self._search.warm_start
+        warm = search.warm_start
         search.warm_start = None
         point = yield from finite_start(search, search.x0 if warm is None else warm.x, plan.request)
         search.begin_at(point)

@@ -28,7 +28,7 @@ class Runner:
 
     def advance(self) -> Steps[Ending | None]:
         descent = self.descent
-        budget = self.descent.search.budget
+        budget = descent.search.budget
         before = budget.gradients
         ending = yield from descent.advance()
         self._gradients += budget.gradients - before
@@ -67,7 +67,7 @@ class Runner:
     def is_accurate(self, has_ended: bool = False) -> bool:
         """The one place where `tol` is set against what is left to gain."""
         search = self.descent.search
-        tol = self.descent.search.rule.tol
+        tol = search.rule.tol
         if not tol or search.cuts.can_prove or self.descent.is_smooth:
             return False
         # Short steps along the edge of the domain of f would feign a minimum.

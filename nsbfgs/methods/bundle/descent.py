@@ -129,7 +129,7 @@ class BundleDescent(Descent):
         the mean plane is level.
         """
         search = self.search
-        landscape = self.search.landscape
+        landscape = search.landscape
         f = self.point.f
         self._seeks_proof &= search.cuts.can_prove
         negligible = landscape.tolerance(f, search.rule.kink_ftol * max(self.steps, LEAST_STEPS))
@@ -155,7 +155,7 @@ class BundleDescent(Descent):
 
     def _offer_mean(self, proposal: Proposal) -> None:
         planes = self.planes
-        weights = self.planes.weights
+        weights = planes.weights
         self.search.note_mean(planes.in_use(), weights[weights > 0], planes.row_weights)
         self.search.offer_cut(planes.mean_plane(proposal))
 

@@ -170,7 +170,7 @@ class Planes:
 
     def mean_plane(self, proposal: Proposal) -> Plane:
         weights = self.weights
-        (calls, in_mean) = self._mean_of
+        calls, in_mean = self._mean_of
         centre = self.centre
         used = 1 + np.flatnonzero(weights[1:])
         height = centre.f - dot(weights, self._errors[: weights.size])
@@ -214,9 +214,9 @@ class Planes:
         pair = [0, j]
         total = self.weights[0] + self.weights[j]
         fractions = self.weights[pair] / total
-        (calls, weights) = self._mean_of
+        calls, weights = self._mean_of
         self._mean_of = np.r_[calls, self._calls[j]], np.r_[fractions[0] * weights, fractions[1]]
-        (a, b) = fractions
+        a, b = fractions
         one = self._points[0]
         other = self._points[j]
         g = a * one.g + b * other.g

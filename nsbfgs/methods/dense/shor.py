@@ -130,7 +130,7 @@ class _AdaptiveDescent(_ShorDescent):
             stop_if_unbounded(self.search, trial)
             has_turned = dot(trial.g, x - point.x) >= 0
             point = trial
-            taken = taken + 1
+            taken += 1
             if has_turned:
                 break
             if taken >= _MANY_TRIALS:

@@ -62,7 +62,7 @@ class _SR1Descent(DenseDescent):
 
     def advance(self) -> Steps[Ending | None]:
         point = self.point
-        g = self.point.g
+        g = point.g
         direction = -self.matrix.products(g, g)[0]
         if not norm(direction) < np.inf:
             return Ending.STUCK

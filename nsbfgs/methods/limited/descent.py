@@ -130,7 +130,7 @@ class LimitedMemoryDescent(Descent):
         """While t = 1 is plainly good, a step is one Fortran call, which gives the next trial."""
         search = self.search
         matrix = self.matrix
-        (c1, c2, _) = self.wolfe
+        c1, c2, _ = self.wolfe
         assert isinstance(matrix, LimitedMatrix)
         visible, clear = self._telling_decreases()
         most = min(max(_UNIT_NUMBERS // x.size, _FEWEST_UNIT_STEPS), _MOST_UNIT_STEPS)
@@ -258,7 +258,7 @@ class LimitedMemoryDescent(Descent):
     def _after_failure(self, obstacle: Obstacle) -> Steps[Ending | None]:
         """Blame a kink, rounding, noise, then the pairs, and only then give up."""
         search = self.search
-        landscape = self.search.landscape
+        landscape = search.landscape
         point = self.point
         self.matrix.move_to(point.x, point.g)
         if search.exact_gradient and obstacle is Obstacle.KINK:

@@ -253,7 +253,7 @@ class MomentumDescent(Descent):
 
     def _end_round(self, round_: _Round) -> Ending | None:
         search = self.search
-        landscape = self.search.landscape
+        landscape = search.landscape
         f = self.point.f
         self._round = None
         gain = round_.first_f - f
@@ -294,7 +294,7 @@ class MomentumDescent(Descent):
         """A metric may have suppressed a direction, so only steps without it may end the run."""
         learner = self.learner
         annealing = self.annealing
-        was_learning = self.learner.is_learning
+        was_learning = learner.is_learning
         assert isinstance(self.vectors, ShapedVelocity)
         # Where f is all but flat, longer steps would only carry x far off.
         reach = norm(self.search.landscape.sizes(self.point.x))

@@ -131,7 +131,7 @@ class Learner:
         has_had_time = metric.fits + 1 >= _IDLE_ROUNDS or not self.is_learning
         has_not_paid = metric.growth > _DRASTIC_GROWTH and has_had_time and f > self._goal
         self.was_mistaken = finds_nothing or has_not_paid or (is_idle and not is_settling)
-        metric.fits = metric.fits + 1
+        metric.fits += 1
         metric.growth = metric.growth * growth
         has_settled = is_settling and not self.is_learning
         if (f < self._goal or has_settled) and not self.was_mistaken:

@@ -132,7 +132,7 @@ def _dilation(jumps: Matrix, room: float = math.inf) -> _Dilation:
     the variances are those of the other jumps.
     """
     n = jumps.shape[1]
-    (fitted, held_out) = np.split(jumps, [int(_FITTED * len(jumps))])
+    fitted, held_out = np.split(jumps, [int(_FITTED * len(jumps))])
     squares, mixtures = np.linalg.eigh(fitted @ fitted.T)
     rank = min(int(np.sum(squares > _RESOLVED * squares[-1])), int(_MOST_SPANNED * n))
     directions = (mixtures[:, -rank:] / np.sqrt(squares[-rank:])).T[::-1] @ fitted
