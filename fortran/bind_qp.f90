@@ -12,9 +12,9 @@ contains
 
   !> The columns of `table` are the offsets, the limits of the weights, the sizes and the weights.
   subroutine solve_program(n, m, capacity, order, a, table, is_plane, h, t, lower, upper, &
-                           accuracy, r, members, is_free, count, shift, d, status, iterations, &
-                           new_count, new_shift) bind(c)
-    integer(ip), intent(in) :: n, m, capacity, order, count
+                           accuracy, most_iterations, r, members, is_free, count, shift, d, &
+                           status, iterations, new_count, new_shift) bind(c)
+    integer(ip), intent(in) :: n, m, capacity, order, most_iterations, count
     real(wp), target, intent(in) :: a(n, capacity), h(n), lower(n), upper(n)
     real(wp), target, intent(inout) :: table(capacity, 5), r(order, order)
     integer(byte), target, intent(in) :: is_plane(capacity)
@@ -30,8 +30,8 @@ contains
     rows = program_rows(a(:, :m), table(:m, 1), table(:m, 2), table(:m, 3), h, table(:m, 4), &
                         is_plane(:m))
     factor = dual_factor(active_factor(count, members, r), is_free, shift)
-    call solve(rows, step_limits(lower, upper, t), accuracy, table(:m, 5), factor, d, outcome, &
-               iterations)
+    call solve(rows, step_limits(lower, upper, t), accuracy, most_iterations, table(:m, 5), &
+               factor, d, outcome, iterations)
     status = outcome
     new_count = factor%set%count
     new_shift = factor%shift

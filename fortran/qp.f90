@@ -20,7 +20,7 @@ module qp
   private
   public :: step_limits, solve
 
-  integer, parameter :: solved = 0, infeasible = 1, unfinished = 2
+  integer, parameter :: solved = 0, infeasible = 1, unfinished = 2, paused = 3
   !> A residual of this fraction of its terms is put down to rounding.
   real(wp), parameter :: rounding = 1.0e-13_wp
   !> One that is this many times as large is real, even after dependent rows have magnified it.
@@ -32,8 +32,6 @@ module qp
   real(wp), parameter :: level = 1.0e-3_wp
   !> Newton steps on one piece of the dual, after which only rounding can be left.
   integer, parameter :: most_refinements = 3
-  !> Beyond two iterations for each row, this many more mean that rounding has made it cycle.
-  integer, parameter :: most_iterations = 500
   !> The trials of a line search, and the fraction of the first slope at which it ends.
   integer, parameter :: most_trials = 150
   real(wp), parameter :: flat = 1.0e-9_wp
@@ -47,11 +45,12 @@ contains
 
   !> `weights` must be feasible. They stay so, and the dual only decreases, whatever the status.
   !> Residuals of up to `accuracy` times |v| are left in the planes. If the factor has no room for
-  !> the active rows, the solve is unfinished.
-  subroutine solve(rows, box, accuracy, weights, factor, d, status, iteration)
+  !> the active rows, the solve is unfinished. A paused one goes on when it is called again.
+  subroutine solve(rows, box, accuracy, most_iterations, weights, factor, d, status, iteration)
     type(program_rows), intent(inout) :: rows
     type(step_limits), intent(in) :: box
     real(wp), intent(in) :: accuracy
+    integer(ip), intent(in) :: most_iterations
     real(wp), contiguous, intent(inout) :: weights(:)
     type(dual_factor), intent(inout) :: factor
     real(wp), contiguous, intent(out) :: d(:)
@@ -77,7 +76,7 @@ contains
     is_barred = .false.
     is_listed = .false.
     refinements = 0
-    do iteration = 1, most_iterations + 2 * size(weights, kind=ip)
+    do iteration = 1, most_iterations
       d = min(max(unclipped, box%lower), box%upper)
       call follow_free_set(rows, box%lower < unclipped .and. unclipped < box%upper, factor, &
                            has_changed)
@@ -109,6 +108,7 @@ contains
       if (entering > 0 .and. length > 0) is_barred = .false.
       if (entering > 0) is_barred(entering) = .not. length > 0
     end do
+    status = paused
     d = min(max(unclipped, box%lower), box%upper)
   end subroutine solve
 

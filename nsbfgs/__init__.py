@@ -11,6 +11,7 @@ from nsbfgs.experiments import compare
 from nsbfgs.interface.check_gradient import GradientCheck, check_gradient
 from nsbfgs.interface.many import minimize_many
 from nsbfgs.interface.minimize import fmin_l_bfgs_b, minimize
+from nsbfgs.interface.minimize_max import minimize_max
 from nsbfgs.methods.auto import Auto
 from nsbfgs.methods.bundle.solver import Bundle
 from nsbfgs.methods.dense.bfgs import BFGS
@@ -55,6 +56,7 @@ __all__ = [
     "fmin_l_bfgs_b",
     "minimize",
     "minimize_many",
+    "minimize_max",
     "problems",
     "separation",
 ]

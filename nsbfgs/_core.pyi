@@ -72,6 +72,7 @@ def solve_program(
     lower: _Reals,
     upper: _Reals,
     accuracy: float,
+    most_iterations: int,
     r: _Reals,
     members: _Indices,
     is_free: _Bytes,

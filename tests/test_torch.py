@@ -272,3 +272,22 @@ def test_l1_for_each_parameter(dtype, tolerance, is_given):
     assert_array_equal(result.x == 0, [0, 1, 1, 0, 0, 1, 1])
     with pytest.raises(ValueError, match="l1 has a weight that does not fit"):
         minimize(loss, [w, bias, unused], options={"l1": [np.ones(3), 0, 0]})
+
+
+def test_success_means_that_ctol_holds_once_x_is_rounded():
+    w = variable(7, dtype=torch.float32)
+    total = LinearConstraint(np.ones(7), 1.1, 1.1)
+    result = minimize(distance(w), w, constraints=total, options={"ctol": 1e-10})
+    assert result.maxcv == pytest.approx(abs(result.x.sum() - 1.1), abs=1e-15)
+    assert result.success == (result.maxcv <= 1e-10)
+
+
+def test_a_module_may_be_a_constraint():
+    w = variable(3)
+
+    class Room(torch.nn.Module):
+        def forward(self):
+            return 1 - w.sum()
+
+    minimize(lambda: (w - 2).square().sum(), w, constraints={"type": "ineq", "fun": Room()})
+    assert_allclose(w.detach(), 1 / 3, atol=1e-6)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nsbfgs._native import TILE_SIZE, usable_threads
-from nsbfgs.base.point import Vector
+from nsbfgs.base.point import Vector, dot
 from nsbfgs.base.state import stored
 from nsbfgs.base.validation import real_array
 
@@ -67,6 +67,11 @@ class Box:
     def free_part(self, x: Vector, g: Vector) -> Vector:
         """g less the components that a bound holds at x."""
         return np.where(np.where(g > 0, x <= self.lower, x >= self.upper), 0.0, g)
+
+    def fall(self, x: Vector, slope: Vector, reach: Vector | float = np.inf) -> float:
+        """How far a plane with this slope falls from x, within the box and within `reach` of x."""
+        room = np.where(slope > 0, x - self.lower, self.upper - x)
+        return dot(abs(slope), np.where(slope == 0, 0, np.minimum(room, reach)))
 
     def longest_step(self, x: Vector, direction: Vector) -> float:
         """The step at which x + t direction first meets a bound."""

@@ -27,9 +27,14 @@ class L1Penalty(NamedTuple):
     def slope(self, x: Vector) -> Vector:
         return np.where(x == 0, self.at_zero, np.copysign(self.weights, x))
 
-    def added_to(self, point: Point) -> Point:
-        f = point.f + self.at(point.x)
+    def shortest(self, x: Vector, g: Vector) -> Vector:
+        """g, less what the kinks at zero can cancel of it."""
+        rest = g - self.at_zero
+        return np.where(x == 0, rest - rest.clip(-self.weights, self.weights), g)
+
+    def added_to(self, point: Point, times: int = 1) -> Point:
+        f = point.f + times * self.at(point.x)
         if not point.g.size:
             return Point(point.x, f)
-        g = point.g + self.slope(point.x)
-        return Point(point.x, f, g, norm(g), point.call)
+        g = point.g + times * self.slope(point.x)
+        return Point(point.x, f, g, norm(g) if point.has_gradient else point.g_norm, point.call)

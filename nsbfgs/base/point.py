@@ -28,6 +28,8 @@ class Point:
 
     __slots__ = "call", "f", "g", "g_norm", "x"
     _is_constant = True  # so a saved state need not copy its vectors
+    #: Under a penalty, g is the gradient of f + multipliers'c for the constraints c.
+    multipliers: Vector | float = 0.0
 
     def __init__(
         self, x: Vector, f: float, g: Vector = NO_GRADIENT, g_norm: float = 0.0, call: int = -1
@@ -46,6 +48,18 @@ class Point:
     @property
     def has_gradient(self) -> bool:
         return self.g.size > 0 and self.g_norm < math.inf
+
+
+@stored
+class Derived(Point):
+    """A point of another function than f, with the call of f that it comes from."""
+
+    __slots__ = "multipliers", "source"
+
+    def __init__(self, point: Point, source: Point, multipliers: Vector | float) -> None:
+        super().__init__(point.x, point.f, point.g, point.g_norm, point.call)
+        self.source = source
+        self.multipliers = multipliers
 
 
 @dataclass(slots=True, eq=False)

@@ -50,6 +50,7 @@ class Checkpoint:
         self._x0 = search.x0
         for part in search.x0, box.lower, box.upper, *(search.l1 or ()):
             digest.update(np.ascontiguousarray(part + 0.0, "<f8").tobytes())
+        digest.update(b"" if search.pieces is None else b"pieces")
         shared = {field.name for field in dataclasses.fields(RunOptions)}
         shared |= {name for name in _LATER_OPTIONS if getattr(options, name, None) is None}
         own = sorted(

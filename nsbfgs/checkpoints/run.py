@@ -48,7 +48,6 @@ class CheckpointedRun(Run):
     ) -> None:
         self._file = Checkpoint(options, method, search, jac)
         self._users_metric = search.metric
-        self._period = min(max(_LISTED_NUMBERS // search.box.size, _FEWEST_CALLS), _MOST_CALLS)
         try:
             self._lock = Lock(self._file.path)
         except BlockingIOError:
@@ -93,11 +92,15 @@ class CheckpointedRun(Run):
         return [*shared, *self._method.unsaved]
 
     def _at_rest(self) -> None:
-        if self._snapshot is None or len(self._snapshot.calls) >= self._period:
+        if self._snapshot is None or self._is_long(self._snapshot.calls):
             budget = self._search.budget
             counts = budget.nit, budget.nfev, budget.njev
             state = self._search, self._process, self._differences, counts
             self._snapshot = Snapshot(*freeze(state, self._given()), [])
+
+    def _is_long(self, calls: list[Call]) -> bool:
+        numbers = max(self._search.box.size, calls[-1].g.size if calls else 0)
+        return len(calls) >= min(max(_LISTED_NUMBERS // numbers, _FEWEST_CALLS), _MOST_CALLS)
 
     def _restore(self, summary: Summary, snapshot: Snapshot) -> bool:
         """Whether the snapshot could be used."""
@@ -119,7 +122,7 @@ class CheckpointedRun(Run):
 
     def tell(self, f: Any, g: Any = None) -> None:
         if self._check is not None:
-            self._go_on_checking(self._check, self._with_penalty(self._read(f, g)))
+            self._go_on_checking(self._check, self._completed(self._read(f, g)))
             return
         self._is_routine = False  # so that each call passes through `_record`
         super().tell(f, g)

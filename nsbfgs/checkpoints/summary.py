@@ -32,6 +32,8 @@ def summarize(search: Search, witness: Point, learnt: Mapping[str, Any]) -> dict
     }
     entries["x"] = search.best.x
     entries["progress"] = np.transpose([search.progress.calls, search.progress.values])
+    if search.pieces is not None and (weights := search.piece_weights()) is not None:
+        entries["weights"] = weights
     if landscape.scaling is not None:
         entries["sizes"] = landscape.scaling
     operator = search.model.inverse() if search.model else None
@@ -40,7 +42,7 @@ def summarize(search: Search, witness: Point, learnt: Mapping[str, Any]) -> dict
         ("origin", landscape.origin if landscape.origin.f > -math.inf else search.best, _POINT),
         ("witness", witness, _POINT),
         ("certificate", evidence.certificate, ("points", "weights", "radius", "norm")),
-        ("plane", search.cuts.plane, Plane._fields),
+        ("plane", search.cuts.plane, ("constant", "slope", "calls", "weights")),
         ("hess_inv", isinstance(operator, LimitedInverse) and operator, ("sk", "yk", "initial")),
     ):
         entries |= {f"{name}.{part}": getattr(value, part) for part in parts if value}
@@ -86,6 +88,8 @@ class Summary:
         search.learnt = self.learnt
         for call, f in self._arrays.get("progress", ()):
             search.progress.mark(float(call), float(f))
+        if search.pieces is not None:
+            search.pieces.take_up(self._arrays.get("weights"), self._header["nfev"])
         self.catch_up(search)
         if isinstance(search, ConstrainedSearch):
             search.take_up(self.learnt)

@@ -24,6 +24,8 @@ HARMLESS_CHANGE = 1e-9
 _ROUNDINGS = 64
 #: A linearization may miss by this fraction of f's scale: several times the harmless change.
 _AGREEMENT = 1e-8
+#: Over the sizes of the variables, a mean slope may lower f by this fraction of its scale.
+_FALL_IN_UNITS = 1e-3
 #: The most gradients by default, as in the paper, and the most numbers that they may hold.
 _MOST_GRADIENTS = 100
 _MOST_NUMBERS = 200_000
@@ -120,15 +122,23 @@ class StationarityTest:
         ] or [(point, norm(point.x - centre))]
         weights, shortest = shortest_in_hull([each.g for each, _ in near], centre, search.box)
         length = norm(shortest)
-        passed = length <= self.gtol(point)
+        passed = length <= self.gtol(point) and self._is_level_in_units(point, shortest)
         if at_best and (search.cuts.can_prove if passed else is_check):
             search.offer_cut(Plane.through([each for each, _ in near], weights))
         if passed and at_best:
             points = np.array([each.x for each, _ in near])
             certificate = Certificate(points, weights, max(far for _, far in near), length)
             search.findings.certify(search.best, certificate)
-            search.note_mean([each for each, _ in near], weights, np.empty(0))
+            search.mean = Plane.through([each for each, _ in near], weights)
         return passed, shortest
+
+    def _is_level_in_units(self, point: Point, slope: Vector) -> bool:
+        """A slope that is short in x may still matter, over the size of a very large variable."""
+        landscape = self.search.landscape
+        if landscape.scaling is None or self.search.gtol is not None:
+            return True
+        fall = self.search.box.fall(point.x, slope, landscape.scaling)
+        return fall <= landscape.tolerance(point.f, _FALL_IN_UNITS)
 
     def _agrees(self, other: Point, point: Point) -> bool:
         """Whether the linearization at `other` gives f at `point`. Beyond a jump it does not.

@@ -67,9 +67,9 @@ class AugmentedRounds(Rounds):
 
     def _has_outgrown(self) -> bool:
         """Whether x has grown so much, near the rows, that rho is far too stiff for it."""
-        lowest = self.inner.lowest
+        lowest = self.lowest
         size = norm(lowest.x / self.units)
-        return size > _OUTGROWN * self._size and self.distance(lowest.source) < self._size
+        return size > _OUTGROWN * self._size and self.distance(self.lowest_call) < self._size
 
     def _begin(self, matrix: InverseHessian | None) -> None:
         self._rounds += 1
@@ -79,25 +79,25 @@ class AugmentedRounds(Rounds):
 
     def _change(self) -> float:
         """Of the multipliers, were the round to end now."""
-        return norm((self.inner.lowest.weights - self._multipliers) * self.slopes)
+        return norm((self.lowest.multipliers - self._multipliers) * self.slopes)
 
     def is_cut_short(self) -> bool:
         inner = self.inner
-        lowest = inner.lowest
+        lowest = self.lowest
         if inner.budget.nit == self._tested:
             return False
         self._tested = inner.budget.nit
         if self._has_outgrown() or not self._is_rough:
             return self._has_outgrown()
-        slopes = inner.box.free_part(lowest.x, lowest.g) if lowest.has_gradient else math.inf
-        self._is_level = norm(self.units * slopes) < _ROUGH * self._change()
+        self._is_level = lowest.has_gradient and self.free_slope(lowest.g) < _ROUGH * self._change()
         gradients = min(_KINKED_GRADIENTS + _PER_VARIABLE * inner.box.size, _MOST_GRADIENTS)
         return self._is_level or (inner.landscape.kinked and inner.budget.gradients >= gradients)
 
-    def end_round(self, reason: Reason | None) -> Steps[Ending | None]:
+    def end_round(self, reason: Reason) -> Steps[Ending | None]:
         search = self.search
         landscape = search.landscape
         inner = self.inner
+        has_ended = reason is not Reason.UNFINISHED
         if self.has_run_off:
             return self._go_on(None, GROWTH)
         if self._has_outgrown():
@@ -106,21 +106,22 @@ class AugmentedRounds(Rounds):
             self._multipliers = 0 * self._multipliers
             self._last_change = math.inf
             return self._go_on(None, 1)
-        if reason is None and self._is_level:  # what looked like a kink was the penalty's edge
+        if not has_ended and self._is_level:  # what looked like a kink was the penalty's edge
             landscape.kinked = False
         violation = self._change() / self._rho
         gap = math.inf
-        self._multipliers = inner.lowest.weights
-        search.estimate = self._multipliers if search.mean is None else search.mean.multipliers
+        self._multipliers = np.asarray(self.lowest.multipliers)
+        if search.balance is None:
+            search.estimate = self._multipliers
         is_near = self._rho * violation**2 <= _NEAR * landscape.scale_of(self.point.f)
-        if is_near or landscape.kinked or reason is not None:
+        if is_near or landscape.kinked or has_ended:
             gap = yield from self.gap(self._multipliers)
         is_slow = violation > _ENOUGH_PROGRESS * self._last_change
         is_closed = abs(gap) <= (_ROUGH_GAP if landscape.kinked or is_slow else _GAP)
-        if reason is Reason.WRONG_GRADIENT or (is_closed and reason is not None):
+        if reason is Reason.WRONG_GRADIENT or (is_closed and has_ended):
             return self.conclude(reason, self._multipliers)
         matrix = None if landscape.kinked or inner.model is None else inner.model.inverse()
-        if gap < 0 and reason is not None:  # a feasible point lay in a lower basin
+        if gap < 0 and has_ended:  # a feasible point lay in a lower basin
             self.point = yield from search.evaluate(search.best.x)
             matrix = None
         is_slow &= not is_closed

@@ -6,9 +6,8 @@ import numpy as np
 
 from nsbfgs.base.point import Point, Steps, Vector, dot, norm, run_to_end
 from nsbfgs.base.result import Reason
-from nsbfgs.checks.gradient import gradient_error
+from nsbfgs.checks.gradient import gradient_error, gradient_is_wrong
 from nsbfgs.checks.moves import finite_start, with_gradient
-from nsbfgs.checks.noise import measure_noise
 from nsbfgs.constraints.phases import Attempt, ConstrainedPhases
 from nsbfgs.constraints.restoration import Restored
 from nsbfgs.constraints.search import ConstrainedSearch
@@ -29,7 +28,7 @@ def _start(run: ConstrainedPhases) -> Steps[None]:
     x = search.first_x if search.warm_start is None else search.warm_start.x
     point = yield x
     if point.f == math.inf:
-        point = yield from finite_start(search, search.restoration(system, x).x, with_gradient)
+        point = yield from _finite_start(search, x)
     if search.domain is not None:
         for _ in range(1 if system.functions.are_exact else 2):  # the steps follow the sizes
             find_sizes(system, point.x, point)
@@ -37,6 +36,24 @@ def _start(run: ConstrainedPhases) -> Steps[None]:
     # The end of a restart is feasible only within a tolerance.
     run.restarts = Restarts(search, least_within=CLEARLY_LOWER)
     run.first_point = point
+
+
+def _finite_start(search: ConstrainedSearch, x: Vector) -> Steps[Point]:
+    """A point near x, or else x0 itself, whose projection may have left the domain of f."""
+    try:
+        return (
+            yield from finite_start(search, search.restoration(search.system, x).x, with_gradient)
+        )
+    except Stop:
+        if not search.may_release_rows or search.first_x is search.x0:
+            raise
+    search.release_rows()
+    return (yield from finite_start(search, search.x0, with_gradient))
+
+
+def _release_rows(run: ConstrainedPhases) -> Steps[None]:
+    run.search.release_rows()
+    yield from ()
 
 
 def _seek_feasible(run: ConstrainedPhases) -> Steps[None]:
@@ -78,14 +95,8 @@ def _check_derivatives(run: ConstrainedPhases) -> Steps[None]:
         if block.jac is not None and block.matrix is None and _is_wrong(search, k, x, direction):
             search.wrong_jacobian = block.name
             raise Stop(Reason.WRONG_GRADIENT)
-    if search.exact_gradient:
-        yield from measure_noise(search)
-        centre = yield x
-        noise = landscape.noise_at(centre.f)
-        if centre.f < math.inf and (
-            yield from gradient_error(centre, direction, search.box, noise)
-        ):
-            raise Stop(Reason.WRONG_GRADIENT)
+    if search.exact_gradient and (yield from gradient_is_wrong(search)):
+        raise Stop(Reason.WRONG_GRADIENT)
 
 
 def _is_wrong(search: ConstrainedSearch, k: int, x: Vector, direction: Vector) -> bool:
@@ -118,6 +129,7 @@ def _doubts_derivatives(run: ConstrainedPhases) -> bool:
 
 
 START = Attempt(_start, lambda run: True)
+RELEASE = Attempt(_release_rows, lambda run: run.is_open or run.search.cuts.can_prove)
 FEASIBILITY = Attempt(_seek_feasible, lambda run: not run.search.is_feasible)
 DERIVATIVES = Attempt(_check_derivatives, _doubts_derivatives)
 #: Whatever has led to a failure may only have been the sign of a wrong derivative.

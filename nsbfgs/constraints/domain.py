@@ -33,19 +33,26 @@ class Domain:
         self._linear = linear
         self._system = system
         self._polytope = polytope
-        is_kept = any(block.keep_feasible for block in linear.functions.blocks)
         #: Those whose inequalities must hold strictly. If the first cannot, the next still must.
-        self._strict = [linear] if is_kept else []
+        self._strict = [linear] if self.is_kept else []
         self._false_alarms = 0
+        #: False once a penalty stands for the linear constraints.
+        self.holds_rows = True
 
     @property
     def constants(self) -> tuple[Functions, Polytope]:
         """What follows from the problem, and so is left out of a checkpoint."""
         return self._linear.functions, self._polytope
 
+    @property
+    def is_kept(self) -> bool:
+        """Whether the user wants linear constraints to hold at every call."""
+        return any(block.keep_feasible for block in self._linear.functions.blocks)
+
     def on_linear_rows(self, x: Vector) -> Vector:
         linear = self._linear
-        projected = None if linear.holds(x, linear.values(x), INSIDE) else project(linear, x)
+        is_off = self.holds_rows and not linear.holds(x, linear.values(x), INSIDE)
+        projected = project(linear, x) if is_off else None
         return x if projected is None else projected
 
     def admitted(self, x: Vector) -> Vector:
@@ -68,7 +75,7 @@ class Domain:
     def box_around(self, x: Vector) -> Box:
         """A variable that the rows leave no room on either side must break them to be probed."""
         box = self._system.box
-        if not self._strict:
+        if not (self._strict and self.holds_rows):
             return box
         down, up = self._polytope.room(x)
         lower = box.project(x - down / 2)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nsbfgs.base.box import Box
+from nsbfgs.base.memory import require_memory
 from nsbfgs.base.point import Vector
 from nsbfgs.constraints.differences import Pattern, differenced
 from nsbfgs.constraints.forms import Block, is_sparse
@@ -61,7 +62,7 @@ class Functions:
         self._values = np.concatenate([np.empty(0), *map(self._tidy, self.rows, first)])
         self.first_values = self._values
         for block, rows in zip(blocks, self.rows, strict=True):
-            _check_first(block, self._values[rows])
+            _check_size(block, rows.stop - rows.start, x.size)
         self._parts = {
             block: Part(partial(block.jac, x))
             for block in blocks
@@ -73,6 +74,11 @@ class Functions:
         }
         #: Where the latest Jacobian was taken, how, and what it was.
         self._latest: tuple[Vector, Probing, Jacobian] | None = None
+
+    def check_first_values(self) -> None:
+        for block, rows in zip(self.blocks, self.rows, strict=True):
+            if np.isnan(self.first_values[rows]).any():
+                raise ValueError(f"{block.name} is NaN at x0")
 
     def values(self, x: Vector) -> Vector:
         if not _same(x, self._x):
@@ -171,11 +177,12 @@ def _same(x: Vector, other: Vector) -> bool:
     return x is other or bool((x == other).all())
 
 
-def _check_first(block: Block, values: Vector) -> None:
-    if np.isnan(values).any():
-        raise ValueError(f"{block.name} is NaN at x0")
-    if block.sparsity is not None and block.sparsity.shape[0] != values.size:
+def _check_size(block: Block, rows: int, n: int) -> None:
+    if block.jac is None and block.sparsity is None:
+        advice = "give its jac, or its finite_diff_jac_sparsity"
+        require_memory(4 * rows * n, f"The Jacobian of {block.name}, by differences,", advice)
+    if block.sparsity is not None and block.sparsity.shape[0] != rows:
         raise ValueError(
             f"{block.name}.finite_diff_jac_sparsity has {block.sparsity.shape[0]} rows, "
-            f"but the constraint has {values.size}"
+            f"but the constraint has {rows}"
         )

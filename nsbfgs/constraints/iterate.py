@@ -8,6 +8,7 @@ import numpy as np
 from nsbfgs.base.point import EPSILON, Matrix, Vector, dot
 from nsbfgs.base.state import stored
 from nsbfgs.constraints.search import ConstrainedSearch, Evaluation
+from nsbfgs.engine.pieces import Pieces
 
 
 @stored
@@ -19,9 +20,13 @@ class Iterate(NamedTuple):
     #: How far differences may put each entry of the gradient, and of the Jacobian, off.
     g_errors: Vector
     jacobian_errors: Matrix
+    pieces: Pieces
 
     @classmethod
-    def at(cls, search: ConstrainedSearch, point: Evaluation) -> "Iterate":
+    def at(
+        cls, search: ConstrainedSearch, point: Evaluation, pieces: Pieces | None = None
+    ) -> "Iterate":
+        """`pieces` are needed unless the point is one of the latest calls."""
         system = search.system
         landscape = search.landscape
         x = point.x
@@ -31,7 +36,8 @@ class Iterate(NamedTuple):
         if not search.exact_gradient:
             rounding = landscape.noise_at(point.f) + EPSILON * dot(abs(point.g), abs(x))
             g_errors = rounding / system.sizes(x) / math.sqrt(landscape.precision)
-        return cls(point, jacobian, terms, g_errors, system.slope_errors(x, point.values, terms))
+        errors = system.slope_errors(x, point.values, terms)
+        return cls(point, jacobian, terms, g_errors, errors, pieces or search.pieces_at(point))
 
     def errors(self, multipliers: Vector) -> Vector:
         """The same for the gradient of the Lagrangian."""

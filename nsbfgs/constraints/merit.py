@@ -9,6 +9,7 @@ from nsbfgs.base.point import EPSILON, IfLower, Steps, Vector, dot
 from nsbfgs.constraints.iterate import Iterate
 from nsbfgs.constraints.model import Direction, QuadraticModel
 from nsbfgs.constraints.search import ConstrainedSearch, Evaluation
+from nsbfgs.constraints.system import over_rows
 
 #: The fraction of the predicted decrease that a step must give.
 _ARMIJO = 1e-4
@@ -49,19 +50,28 @@ class MeritSearch:
         system = search.system
         self.merit = self.merit_of(point)
         #: Its decrease by the linearizations.
-        self.predicted = self._penalty(point.values) - dot(weights, direction.violations)
-        self.predicted -= dot(point.g, direction.d)
+        self.predicted = self._penalty(point.values) - over_rows(weights, direction.violations)
+        self.predicted -= self._rise_of_f(1.0)
         #: How far it may be off by rounding and noise.
         self.chance = search.landscape.tolerance(point.f)
         self.chance += EPSILON * dot(abs(point.g), abs(point.x))
         is_active = (direction.multipliers != 0) | (system.excess(point.values) != 0)
-        self.chance += dot(weights * is_active, system.chance(start.terms) + system.conceded)
+        self.chance += over_rows(weights * is_active, system.chance(start.terms) + system.conceded)
 
     def merit_of(self, point: Evaluation) -> float:
         return point.f + self._penalty(point.values) if point.f < math.inf else math.inf
 
+    def _rise_of_f(self, t: float) -> float:
+        """Over this fraction of the step, by the linearizations of its pieces."""
+        values, slopes = self.start.pieces
+        step = t * self.direction.d
+        rise = float((values - values.max() + slopes @ step).max())
+        l1 = self._search.l1
+        x = self.start.point.x
+        return rise if l1 is None else rise + dot(l1.weights, abs(x + step) - abs(x))
+
     def _penalty(self, values: Vector) -> float:
-        return dot(self._weights, abs(self._search.system.excess(values)))
+        return over_rows(self._weights, abs(self._search.system.excess(values)))
 
     def run(self, model: QuadraticModel, among_kinks: bool) -> Steps[Taken | None]:
         start = self.start.point
@@ -102,8 +112,8 @@ class MeritSearch:
     def _mends_scale(self, model: QuadraticModel, point: Evaluation, t: float) -> bool:
         """From near the free minimum of f, a first matrix makes the weights far too small."""
         start = self.start.point
-        d, z, *_ = self.direction
-        ratio = 2 * (point.f - start.f - t * dot(start.g, d)) / (t * t * dot(z, z) or math.inf)
+        z = self.direction.z
+        ratio = 2 * (point.f - start.f - self._rise_of_f(t)) / (t * t * dot(z, z) or math.inf)
         self.is_outdated = self.merit > start.f and _FAR_TOO_SOFT < ratio < math.inf
         if self.is_outdated:
             model.stiffen(ratio)
@@ -128,27 +138,35 @@ class MeritSearch:
             point = yield from search.evaluate(point.x)
         return point
 
-    def _bend(self, point: Evaluation, t: float) -> Vector:
-        """What the linearization of the constraints missed."""
-        return point.values - self.start.point.values - t * (self.start.jacobian @ self.direction.d)
+    def _bends(self, point: Evaluation, t: float) -> tuple[Vector, Vector]:
+        """What the linearizations missed, of the constraints and of the pieces."""
+        start = self.start
+        step = t * self.direction.d
+        of_pieces = self._search.pieces_at(point).values - start.pieces.values
+        of_rows = point.values - start.point.values
+        return of_rows - start.jacobian @ step, of_pieces - start.pieces.slopes @ step
 
     def _is_bent(self, point: Evaluation, t: float, level: float) -> bool:
-        """Whether only the curvature of the constraints spoils the step: the Maratos effect."""
+        """Whether the step is spoilt only by how the rows and pieces bend: the Maratos effect."""
         if self.direction.conflicts or point.f == math.inf:
             return False
-        bend = self._bend(point, t)
-        straight = self._penalty(point.values - bend)
-        return point.f + dot(self.direction.multipliers, bend) + straight <= level
+        of_rows, of_pieces = self._bends(point, t)
+        multipliers, weights, _ = self.direction.lagrangian
+        straight = self.start.point.f + self._rise_of_f(t) + self._penalty(point.values - of_rows)
+        return straight + over_rows(multipliers, of_rows) + dot(weights, of_pieces) <= level
 
     def _corrected(self, model: QuadraticModel, point: Evaluation, t: float) -> Vector:
         """The second-order correction, for a step of any length."""
-        start = self.start.point
-        shifted = self.start.point.values + self._bend(point, t) / t
-        d = model.direction(self.start, shifted).d
-        return self._search.box.moved(start.x, t * d) if np.isfinite(d).all() else point.x
+        start = self.start
+        of_rows, of_pieces = self._bends(point, t)
+        shifted = start.point.values + of_rows / t, start.pieces.values + of_pieces / t
+        d = model.direction(start, *shifted).d
+        return self._search.box.moved(start.point.x, t * d) if np.isfinite(d).all() else point.x
 
     def _taken(self, point: Evaluation, t: float) -> Taken:
         start = self.start
         end = Iterate.at(self._search, point)
-        y = point.g - start.point.g + self.direction.multipliers @ (end.jacobian - start.jacobian)
+        multipliers, weights, _ = self.direction.lagrangian
+        y = weights @ (end.pieces.slopes - start.pieces.slopes)
+        y += multipliers @ (end.jacobian - start.jacobian)
         return Taken(end, t, y, self.merit - self.merit_of(point))

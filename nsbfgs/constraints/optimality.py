@@ -4,8 +4,10 @@ import math
 
 import numpy as np
 
-from nsbfgs.base.point import EPSILON, Matrix, Steps, Vector, dot, norm
+from nsbfgs.base.point import EPSILON, Steps, dot, norm
 from nsbfgs.base.state import stored
+from nsbfgs.constraints.iterate import Iterate
+from nsbfgs.constraints.lagrangian import Lagrangian
 from nsbfgs.constraints.model import Direction
 from nsbfgs.constraints.search import ConstrainedSearch, Evaluation
 
@@ -33,10 +35,13 @@ class Optimality:
         self._residual = np.zeros(search.box.size)
         self._terms = np.zeros(search.box.size)
 
-    def observe(self, point: Evaluation, jacobian: Matrix, direction: Direction) -> None:
-        multipliers = direction.multipliers
-        self._terms = np.maximum(self._terms, abs(point.g) + abs(multipliers) @ abs(jacobian))
-        self._residual = (point.g + multipliers @ jacobian) * ~direction.is_held
+    def observe(self, at: Iterate, direction: Direction) -> None:
+        multipliers, weights, l1_slope = lagrangian = direction.lagrangian
+        terms = (
+            weights @ abs(at.pieces.slopes) + np.abs(l1_slope) + abs(multipliers) @ abs(at.jacobian)
+        )
+        self._terms = np.maximum(self._terms, terms)
+        self._residual = lagrangian.gradient(at.pieces, at.jacobian) * ~direction.is_held
 
     def holds(self, point: Evaluation, predicted: float, chance: float, leniency: float) -> bool:
         """The prediction rests on the matrix, so the residual must also be that of a minimum.
@@ -55,7 +60,7 @@ class Optimality:
         is_flat = not point.g.any() and not self._search.may_be_undefined(point)
         return is_flat or (is_level and abs(predicted) <= tolerance)
 
-    def enlarges(self, point: Evaluation, multipliers: Vector) -> Steps[bool]:
+    def enlarges(self, point: Evaluation, lagrangian: Lagrangian) -> Steps[bool]:
         """Whether a variable is so large that its slope only seems slight. Its size then grows."""
         search = self._search
         landscape = search.landscape
@@ -67,10 +72,10 @@ class Optimality:
         if not (is_idle.any() and may_try):
             return False
         step = -_TRIAL * sizes * np.sign(residual) * is_idle
-        trial = yield search.box.project(point.x + step)
+        trial = yield from search.evaluate(search.box.project(point.x + step))
         if trial.f == math.inf:
             return False
-        slopes = trial.g + search.system.jacobian(trial.x).gradient(multipliers)
+        slopes = lagrangian.at(search, trial).g
         is_idle &= (abs(slopes - residual) < _TRIAL * abs(residual)) & (trial.x != point.x)
         if is_idle.any():
             landscape.note_least_sizes(np.where(is_idle, sizes / _TRIAL, landscape.least_sizes()))

@@ -4,22 +4,9 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from nsbfgs.base.point import Vector, dot
+from nsbfgs.base.point import Vector
 from nsbfgs.base.state import stored
-from nsbfgs.constraints.system import System
-
-
-@stored
-class Lagrangian(NamedTuple):
-    """The multipliers times c, less the limits that they belong to."""
-
-    multipliers: Vector
-
-    def at(self, system: System, values: Vector) -> tuple[float, Vector]:
-        functions = system.functions
-        multipliers = self.multipliers
-        limits = np.where(multipliers > 0, functions.upper, functions.lower)
-        return dot(multipliers, np.where(multipliers == 0, 0, values - limits)), multipliers
+from nsbfgs.constraints.system import System, over_rows
 
 
 @stored
@@ -35,7 +22,7 @@ class AugmentedLagrangian(NamedTuple):
     def at(self, system: System, values: Vector) -> tuple[float, Vector]:
         multipliers, rho = self
         weights = rho * system.excess(values + multipliers / rho)
-        return dot((weights - multipliers) / rho, weights + multipliers) / 2, weights
+        return over_rows((weights - multipliers) / rho, weights + multipliers) / 2, weights
 
 
 @stored
@@ -46,7 +33,7 @@ class ExactPenalty(NamedTuple):
 
     def at(self, system: System, values: Vector) -> tuple[float, Vector]:
         excess = system.excess(values)
-        return dot(self.weights, abs(excess)), self.weights * np.sign(excess)
+        return over_rows(self.weights, abs(excess)), self.weights * np.sign(excess)
 
 
-Penalty: TypeAlias = Lagrangian | AugmentedLagrangian | ExactPenalty
+Penalty: TypeAlias = AugmentedLagrangian | ExactPenalty

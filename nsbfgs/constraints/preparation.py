@@ -1,5 +1,6 @@
 """From the user's constraints to the state of a run. This comes before any call of f."""
 
+import math
 from collections.abc import Sequence
 from enum import Enum, auto
 
@@ -7,7 +8,6 @@ import numpy as np
 
 from nsbfgs.base.memory import require_memory
 from nsbfgs.base.point import Vector
-from nsbfgs.base.polytope import Polytope
 from nsbfgs.constraints.domain import Domain
 from nsbfgs.constraints.forms import Block
 from nsbfgs.constraints.functions import Functions
@@ -16,12 +16,15 @@ from nsbfgs.constraints.search import ConstrainedSearch
 from nsbfgs.constraints.sizes import find_sizes
 from nsbfgs.constraints.system import System
 from nsbfgs.engine.options import RunOptions
+from nsbfgs.engine.search import Search
 from nsbfgs.phases.phases import Plan
 
-#: A step of SQP costs O(n^3), which is affordable up to this n. With a row for every other
-#: variable it is worth more, since the rows then leave little to learn, and make a penalty stiff.
-_SMALL = 500
-_SMALL_IF_MANY_ROWS = 1000
+#: The multiplications that a step of SQP may take: as for 500 variables with bounds. With a row for
+#: every other variable it may take those of a projection, since a penalty would then be stiff.
+_SQP_OPERATIONS = 1.5e8
+_PROJECTION_OPERATIONS = 1.1e9
+#: Its matrix takes about this many for each entry.
+_PER_ENTRY = 100
 #: The program holds its rows as a dense matrix, of up to this many numbers.
 _MOST_NUMBERS = 5_000_000
 
@@ -31,6 +34,8 @@ class Approach(Enum):
 
     SQP = auto()
     BUNDLE = auto()
+    #: The bundle, until f proves to be smooth, not convex, or a sum of too many kinks.
+    BUNDLE_ON_TRIAL = auto()
     #: The method itself, on f plus a penalty.
     PENALTY = auto()
 
@@ -42,51 +47,70 @@ def prepare(
     preferred: Approach,
     least_squares: Plan,
 ) -> Approach | None:
-    """Complete the search, and choose the approach. None if the constraints limit nothing."""
-    x = search.x0
-    n = search.box.size
+    """Complete the search, and choose the approach. None if the run needs neither."""
 
     def system_of(chosen: Sequence[Block], x: Vector) -> System:
-        functions = Functions(chosen, x, search.box, options)
-        return System(functions, search.box, search.landscape, options.ctol)
+        return System(Functions(chosen, x, search.box, options), search, options.ctol)
 
-    def is_affordable(system: System) -> bool:
-        has_room = n * system.side_rows.size <= _MOST_NUMBERS
-        is_quick = preferred is Approach.BUNDLE or _is_small(system)
-        return kept is not None or (has_room and is_quick)
-
+    x = search.x0
     kept = next((block.name for block in blocks if block.keep_feasible), None)
     linear = system_of([block for block in blocks if block.matrix is not None], x)
     if kept is not None:
         _check_kept(kept, linear, preferred)
     holds = False
-    if preferred is not Approach.PENALTY and (is_affordable(linear) or not linear.side_rows.size):
-        x, holds = _on_linear_rows(linear, x, Restoration(least_squares, True, search.budget))
+    if _approach(search, linear, preferred, kept is not None) is not Approach.PENALTY:
+        x, holds = _on_linear_rows(linear, x, least_squares, is_kept=kept is not None)
     if kept is not None and not holds:
         worst = linear.worst(linear.values(x))
         raise ValueError(f"{kept}: keep_feasible cannot be met. The worst constraint is {worst}")
-    search.first_x = x
-    search.system = system_of(blocks, x)
-    system = search.system
-    if not system.side_rows.size:
+    system = system_of(blocks, x)
+    if system.maxcv(system.values(x)) == math.inf and kept is None and x is not search.x0:
+        x = search.x0  # the projection has left the domain of a constraint
+        holds = False
+        system = system_of(blocks, x)
+    system.functions.check_first_values()
+    approach = _approach(search, system, preferred, kept is not None)
+    if not (system.side_rows.size or (search.pieces is not None and approach is Approach.SQP)):
         return None
+    search.begin_with(system, x)
+    search.cuts.are_exact &= system.functions.are_exact
     system.conceded[system.functions.is_linear] = linear.conceded
     system.measure_noise(x, ~system.functions.has_jacobian)  # it sets the steps of differences
     system.terms(x, system.values(x), system.functions.has_jacobian)  # which checks their shapes
-    search.restoration = Restoration(least_squares, is_affordable(system), search.budget)
-    if not (holds and is_affordable(system)):
-        if is_affordable(system):
-            search.domain = Domain(system_of([], x), system, Polytope.without_rows(n))
-        return Approach.PENALTY
-    origin = np.zeros(n)
-    search.polytope = linear.linearized(linear.values(origin), linear.jacobian(origin).dense())
-    search.domain = Domain(linear, system, search.polytope)
-    return preferred if _is_small(system) else Approach.BUNDLE
+    has_program = approach is not Approach.PENALTY or _affords_sqp(search, system)
+    search.restoration = Restoration(least_squares, has_program, search.budget)
+    if has_program:
+        origin = np.zeros(x.size)
+        search.polytope = linear.linearized(linear.values(origin), linear.jacobian(origin).dense())
+        search.domain = Domain(linear, system, search.polytope)
+        if approach is Approach.PENALTY or not holds:
+            search.release_rows()
+    return approach
 
 
-def _is_small(system: System) -> bool:
+def _approach(search: Search, system: System, preferred: Approach, is_kept: bool) -> Approach:
+    if preferred is Approach.SQP and _affords_sqp(search, system):
+        return preferred
     n = system.box.size
-    return n <= (_SMALL_IF_MANY_ROWS if 2 * system.side_rows.size >= n else _SMALL)
+    rows = system.side_rows.size
+    has_room = n * rows <= _MOST_NUMBERS
+    if is_kept or (preferred is Approach.BUNDLE and has_room):
+        return Approach.BUNDLE
+    is_quick = has_room and n * min(rows, n) ** 2 <= _PROJECTION_OPERATIONS
+    may_try = preferred is Approach.SQP and is_quick and search.exact_gradient
+    return Approach.BUNDLE_ON_TRIAL if may_try else Approach.PENALTY
+
+
+def _affords_sqp(search: Search, system: System) -> bool:
+    """Its program has the bounds as rows, and costs n times the square of those that are active."""
+    n = system.box.size
+    rows = system.side_rows.size
+    has_row = np.isfinite(system.box.lower) | np.isfinite(system.box.upper)
+    if search.l1 is not None:
+        has_row |= search.l1.weights > 0
+    active = min(rows + int(has_row.sum()), n)
+    most = _PROJECTION_OPERATIONS if 2 * rows >= n else _SQP_OPERATIONS
+    return n * rows <= _MOST_NUMBERS and n * (active**2 + _PER_ENTRY * n) <= most
 
 
 def _check_kept(name: str, linear: System, preferred: Approach) -> None:
@@ -98,12 +122,18 @@ def _check_kept(name: str, linear: System, preferred: Approach) -> None:
     require_memory(8 * n * rows, subject, "leave it out")
 
 
-def _on_linear_rows(linear: System, x: Vector, restoration: Restoration) -> tuple[Vector, bool]:
+def _on_linear_rows(
+    linear: System, x: Vector, least_squares: Plan, is_kept: bool
+) -> tuple[Vector, bool]:
     """The nearest point, in the sizes that these rows suggest. f may later suggest others."""
     landscape = linear.landscape
     usual = linear.landscape.least_sizes()
     find_sizes(linear, x)
-    x, holds, _ = restoration(linear, x, is_thorough=True)
+    budget = linear.budget
+    deadline = budget.deadline
+    budget.deadline = None if is_kept else deadline  # no call may come before it
+    x, holds, _ = Restoration(least_squares, True, budget)(linear, x, is_thorough=True)
+    budget.deadline = deadline
     landscape.note_least_sizes(usual)
     landscape.scaling = None
     return x, holds

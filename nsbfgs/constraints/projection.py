@@ -1,9 +1,11 @@
 """Newton's method for a feasible point near x. Each step is a projection on the linearized rows."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
+from nsbfgs.base.box import Box
 from nsbfgs.base.point import Vector, norm
 from nsbfgs.base.polytope import Polytope
 from nsbfgs.constraints.sizes import units_of
@@ -22,6 +24,8 @@ _MOST_STEPS = 12
 _CUTS_PER_VARIABLE = 2
 #: It has diverged once a step is this many times as long as the first.
 _DIVERGED = 100
+#: A step is slight up to this fraction of the size of x.
+_SLIGHT = 1e-6
 
 
 def project(system: System, x: Vector, reach: Vector | None = None) -> Vector | None:
@@ -41,6 +45,8 @@ def project(system: System, x: Vector, reach: Vector | None = None) -> Vector | 
         margins = 0 * slack if reach is None else (abs(normals) @ reach) * ~is_equation
         if holds and (is_equation | (slack >= margins)).all():
             return x
+        if system.budget.is_out_of_time():
+            return None
         rows = Polytope(normals, slack - 2 * margins, is_equation)
         step = _shortest_step(system, x, rows.joined(cuts))
         if step is None or (lengths and norm(step) > _DIVERGED * lengths[0]):
@@ -61,13 +67,27 @@ def _shortest_step(system: System, x: Vector, rows: Polytope) -> Vector | None:
     distance = _furthest(-offsets, rows)
     if not distance:
         return np.zeros(x.size)
-    program = QuadraticProgram(system.box, units**2, 1 + offsets.size, rows.equations)
-    program.set_plane(0, np.zeros(x.size), 0.0)
-    program.set_rows(1, normals / units, offsets, rows.least, math.inf)
-    step, status, _ = program.solve(x, distance)  # its tolerances follow t
-    has_closed_in = _furthest(normals @ (step / units) - offsets, rows) < distance / 2
-    is_usable = status is Status.SOLVED or (status is Status.UNFINISHED and has_closed_in)
-    return step if is_usable and np.isfinite(step).all() else None
+    for box in _boxes(system, x, distance <= _SLIGHT * norm(system.sizes(x) / units)):
+        program = QuadraticProgram(box, units**2, 1 + offsets.size, rows.equations)
+        program.set_plane(0, np.zeros(x.size), 0.0)
+        program.set_rows(1, normals / units, offsets, rows.least, math.inf)
+        # Its tolerances follow t.
+        step, status, _ = program.solve(x, distance, 0.0, system.budget.deadline)
+        has_closed_in = _furthest(normals @ (step / units) - offsets, rows) < distance / 2
+        is_usable = status is Status.SOLVED or (status is Status.UNFINISHED and has_closed_in)
+        is_near = box is system.box or norm(step / units) <= _DIVERGED * distance
+        if is_usable and is_near and np.isfinite(step).all():
+            return step
+    return None
+
+
+def _boxes(system: System, x: Vector, is_slight: bool) -> Iterator[Box]:
+    """A slight correction leaves a variable on its bound, or at zero, if the others can make it."""
+    box = system.box
+    is_held = (box.sides(x) > 0) | (x == 0)
+    if is_slight and is_held.any():
+        yield Box(np.where(is_held, x, [box.lower, box.upper]).T, x.size)
+    yield box
 
 
 def _furthest(excess: Vector, rows: Polytope) -> float:

@@ -3,19 +3,18 @@
 import math
 from typing import NamedTuple
 
-from nsbfgs.base.point import Point, Vector, dot, norm, run_to_end
+from nsbfgs.base.point import Derived, Point, Request, Steps, Vector, dot, norm, run_to_end
 from nsbfgs.base.result import Reason
 from nsbfgs.base.state import stored
 from nsbfgs.constraints.projection import WELL_INSIDE, project
 from nsbfgs.constraints.sizes import row_slopes
 from nsbfgs.constraints.system import System
 from nsbfgs.engine.budget import Budget
-from nsbfgs.engine.method import to_the_end
 from nsbfgs.engine.options import RunOptions
 from nsbfgs.engine.search import Search, Stop
 from nsbfgs.engine.stopping import StoppingRule
-from nsbfgs.engine.verdict import verdict
 from nsbfgs.phases.phases import Phases, Plan
+from nsbfgs.phases.subproblem import Subproblem
 
 #: The most calls of the constraints: as a rule, and before the problem is called infeasible.
 _USUAL_CALLS = 3000
@@ -61,35 +60,47 @@ class Restoration:
         return Restored(x, False)
 
     def _least_squares(self, system: System, x: Vector, calls: int) -> tuple[Search, Reason]:
-        """Minimize the squared distances from the rows, as a fraction of what they are at x."""
         search = Search(RunOptions(), x, system.box, True, StoppingRule())
-        values = system.values(x)
         if system.landscape.scaling is not None:
             search.landscape.note_scaling(system.landscape.scaling)
-        lengths = row_slopes(system, x, values)
-        lengths *= norm(system.excess(values) / lengths) or 1.0
+        squares = _Squares(system, search, calls)
+        problem = Subproblem(self._budget, search, Phases(search, self._plan), squares)
+        return search, run_to_end(problem.solve(), squares.at)
 
-        def squares(y: Vector) -> Point:
-            values = system.values(y)
-            distances = system.excess(values) / lengths
-            f = dot(distances, distances)
-            if f < search.best.f and system.holds(y, values, WELL_INSIDE):
-                search.best = Point(y, f)
-                raise Stop(Reason.FTARGET)
-            if search.budget.nfev >= calls or self._budget.is_out_of_time():
-                raise Stop(Reason.MAXFUN)
-            point = Point(y, math.inf)
-            if f < math.inf:
-                g = system.jacobian(y).gradient(2 * distances / lengths)
-                point = Point(y, f, g, norm(g), search.budget.nfev)
-            search.record(point, 1)
-            return point if point.is_finite else Point(y, math.inf)
 
-        try:
-            run_to_end(to_the_end(Phases(search, self._plan)), squares)
-        except Stop as stop:
-            return search, stop.reason
-        return search, verdict(search.evidence()).reason
+class _Squares:
+    """The squared distances from the rows, as a fraction of what they are at the start."""
+
+    def __init__(self, system: System, search: Search, calls: int) -> None:
+        self._system = system
+        self._search = search
+        self._calls = calls
+        values = system.values(search.x0)
+        self._lengths = row_slopes(system, search.x0, values)
+        self._lengths *= norm(system.excess(values) / self._lengths) or 1.0
+
+    def at(self, x: Vector) -> Point:
+        distances = self._system.excess(self._system.values(x)) / self._lengths
+        f = dot(distances, distances)
+        if not f < math.inf:
+            return Point(x, math.inf)
+        g = self._system.jacobian(x).gradient(2 * distances / self._lengths)
+        point = Point(x, f, g, norm(g), self._search.budget.nfev)
+        return point if point.is_finite else Point(x, math.inf)
+
+    def evaluate(self, request: Request) -> Steps[Derived]:
+        search = self._search
+        point = yield request
+        system = self._system
+        if point.f < search.best.f and system.holds(point.x, system.values(point.x), WELL_INSIDE):
+            search.best = point
+            raise Stop(Reason.FTARGET)
+        if search.budget.nfev >= self._calls or search.budget.is_out_of_time():
+            raise Stop(Reason.MAXFUN)
+        return Derived(point, point, 0.0)
+
+    def accept(self, point: Derived) -> None:
+        """These are no iterations of the run."""
 
 
 def _is_level(search: Search) -> bool:
@@ -98,5 +109,4 @@ def _is_level(search: Search) -> bool:
     landscape = search.landscape
     if landscape.kinked or not best.has_gradient:
         return landscape.kinked
-    slopes = search.box.free_part(best.x, best.g)
-    return dot(abs(slopes), landscape.sizes(best.x)) <= _LEVEL * best.f
+    return search.box.fall(best.x, best.g, landscape.sizes(best.x)) <= _LEVEL * best.f

@@ -7,20 +7,34 @@ a feasible point.
 import math
 from abc import abstractmethod
 
+import numpy as np
+
 from nsbfgs.base.operators import InverseHessian
-from nsbfgs.base.point import Point, Request, Steps, Vector, dot, norm, relay
+from nsbfgs.base.point import (
+    Derived,
+    IfLower,
+    Point,
+    Request,
+    Steps,
+    Vector,
+    dot,
+    moved_request,
+    norm,
+    x_of,
+)
 from nsbfgs.base.result import Reason
-from nsbfgs.constraints.means import Mean, RunningMean
+from nsbfgs.constraints.multipliers import RunningMean
 from nsbfgs.constraints.penalties import Penalty
 from nsbfgs.constraints.search import ConstrainedSearch, Evaluation
 from nsbfgs.constraints.sizes import row_slopes, units_of
-from nsbfgs.constraints.subproblem import PenalizedSearch
+from nsbfgs.constraints.system import over_rows
 from nsbfgs.descent.descent import Descent, Start
 from nsbfgs.engine.cuts import Plane
 from nsbfgs.engine.search import Stop, WarmStart
 from nsbfgs.engine.stopping import Ending
-from nsbfgs.engine.verdict import verdict
-from nsbfgs.phases.phases import Phases, Plan
+from nsbfgs.l1.phases import phases_for
+from nsbfgs.phases.phases import Plan
+from nsbfgs.phases.subproblem import Subproblem, nested_search
 
 #: A penalty that is too weak grows by this factor. After this many growths, it is not what lacks.
 GROWTH = 10
@@ -29,12 +43,6 @@ MOST_GROWTHS = 10
 _RUN_OFF = 20
 #: Unless it is this close to feasible for its own size, and so may be on the way to an unbounded f.
 _ALONG = 1e-6
-#: What ends the whole run, and not just a round.
-_FINAL = Reason.MAXITER, Reason.CALLBACK, Reason.UNBOUNDED
-
-
-class _CutShort(Exception):
-    """A round has done enough, or shown that its penalty is too weak."""
 
 
 class Rounds(Descent):
@@ -58,79 +66,125 @@ class Rounds(Descent):
         slope = norm(point.g * self.units) if point.has_gradient else 0.0
         self.slope = slope or (landscape.scale_of(point.f) or abs(point.f)) / self.extent or 1.0
 
-    def begin_round(self, penalty: Penalty, matrix: InverseHessian | None = None) -> None:
-        self.inner = inner = PenalizedSearch(self.search, penalty, self.point)
+    def begin_round(
+        self, penalty: Penalty, matrix: InverseHessian | None = None, gaptol: float | None = None
+    ) -> None:
+        search = self.search
+        self._penalty = penalty
+        self.inner = inner = nested_search(search, search.x0, search.box, search.landscape)
+        inner.is_penalized = True
+        inner.metric = search.metric
+        inner.polytope = search.polytope
+        inner.l1 = search.l1
+        inner.cuts.gaptol = gaptol
         inner.warm_start = WarmStart(self.point.x, matrix)
-        self._phases = Phases(inner, self._plan)
+        self._round = Subproblem(search.budget, inner, phases_for(inner, self._plan), self)
+        self._round.knows(self._penalized(self.point, self.point.x))
         self._furthest = _RUN_OFF * (self.extent + self.distance(self.point))
-        self._running = RunningMean()
+        self._running = RunningMean(search.box.size)
         self.has_run_off = False
         #: Of the latest stretch of calls.
-        self.mean: Mean | None = None
+        self.mean: Plane | None = None
+
+    @property
+    def lowest(self) -> Derived:
+        return self._round.lowest
+
+    @property
+    def lowest_call(self) -> Evaluation:
+        return self.search.evaluation_of(self.lowest.source)
 
     def starts_at_minimum(self) -> None:
         return None
 
     def advance(self) -> Steps[Ending | None]:
+        search = self.search
         inner = self.inner
-        reason = None
-        inner.follow_budget()
-        try:
-            yield from relay(self._phases.advance(), self.answer)
-            if not self._phases.has_ended:
-                return None
-            reason = self._verdict()
-        except _CutShort:
-            pass
-        except Stop as stop:
-            self.search.stop_if_proved()
-            if stop.reason in _FINAL:
-                raise
-            reason = stop.reason
+        reason = yield from self._round.advance()
+        if inner.mean is not None:
+            self._offer_mean(inner.mean)
+            inner.mean = None
+        if reason is None:
+            return None
+        search.stop_if_proved()
+        if reason is Reason.UNBOUNDED:
+            raise Stop(reason)
         self.steps += inner.budget.nit
-        self.search.doubts_derivatives |= (
-            reason is Reason.WRONG_GRADIENT or not inner.cuts.may_be_convex
-        )
+        search.doubts_derivatives |= reason is Reason.WRONG_GRADIENT or not inner.cuts.may_be_convex
         if not self.has_run_off:
-            self.point = inner.lowest.source
-        self.search.begin_at(self.point)
+            self.point = self.lowest_call
+        search.begin_at(self.point)
         return (yield from self.end_round(reason))
 
-    def _verdict(self) -> Reason:
-        """A bundle's confirmation counts here with differences too: no check can heed the rows."""
-        evidence = self.inner.evidence()
-        is_enclosed = self._phases.ending is Ending.ENCLOSED
-        return verdict(evidence._replace(stationary=evidence.stationary or is_enclosed)).reason
-
-    def answer(self, request: Request) -> Steps[Point]:
+    def evaluate(self, request: Request) -> Steps[Derived]:
         if self.is_cut_short():
-            raise _CutShort
-        point = yield from self.inner.answer(request)
-        mean = self._running.add(point, point.weights) if self._averages(point) else None
-        if mean is not None:
+            raise Stop(Reason.UNFINISHED)
+        search = self.search
+        system = search.system
+        x = x_of(request) if search.domain is None else search.domain.on_linear_rows(x_of(request))
+        extra = self._penalty.at(system, system.values(x))[0] if isinstance(request, IfLower) else 0
+        source = yield from search.evaluate(moved_request(request, x, extra))
+        point = self._penalized(source, x)
+        # With a polytope, only the quadratic program knows all the multipliers.
+        if point.has_gradient and search.polytope is None and (mean := self._running.add(point)):
             self.mean = mean
-            self.inner.offer_mean(mean)
-        if point is self.inner.lowest:
-            distance = self.distance(point.source)
-            self.has_run_off = distance > self._furthest and distance > _ALONG * norm(point.x)
+            self._running = RunningMean(x.size)
+            self._offer_mean(mean)
+        if point.f < self.lowest.f:
+            leeway = max(self._furthest, _ALONG * norm(x / self.units))
+            self.has_run_off = self.distance(source) > leeway
         if self.has_run_off:
-            raise _CutShort
+            raise Stop(Reason.UNFINISHED)
         return point
 
-    def _averages(self, point: Point) -> bool:
-        """With a polytope, only the quadratic program knows all the multipliers."""
-        return point.has_gradient and self.search.polytope is None
+    def accept(self, point: Derived) -> None:
+        self.search.promising = self.lowest.x
+        self.search.accept(point.source)
+
+    def _penalized(self, source: Evaluation, x: Vector) -> Derived:
+        """If the call was moved from x to where f is defined, f is extended linearly to x."""
+        system = self.search.system
+        values = source.values if x is source.x else system.values(x)
+        extra, weights = self._penalty.at(system, values)
+        f = source.f + extra
+        g = source.g
+        if source.has_gradient and math.isfinite(f):
+            f += dot(g, x - source.x) if x is not source.x else 0.0
+            g = g + system.jacobian(x).gradient(weights) if weights.any() else g
+        point = Point(x, f, g, norm(g) if g is not source.g else source.g_norm, source.call)
+        return Derived(point if point.is_finite else Point(x, math.inf), source, weights)
+
+    def _offer_mean(self, mean: Plane) -> None:
+        """Keep the mixture of this mean and the last that leaves least open."""
+        search = self.search
+        lowest = self.lowest
+        sizes = search.landscape.sizes(lowest.x)
+
+        def left_open(height: float, slope: Vector) -> float:
+            return abs(lowest.f - height) + search.box.fall(lowest.x, slope, sizes)
+
+        if np.ndim(mean.multipliers):
+            if search.balance is not None:
+                mean = search.balance.mixed_with(mean, lowest.x, left_open)
+            search.note_balance(mean)
 
     def distance(self, point: Evaluation) -> float:
         """From the furthest row."""
         return float(abs(self.search.system.excess(point.values) / self.slopes).max(initial=0))
 
+    def free_slope(self, slope: Vector) -> float:
+        """Its length at the lowest point, less what the bounds and an L1 penalty hold."""
+        search = self.search
+        x = self.lowest.x
+        slope = slope if search.l1 is None else search.l1.shortest(x, slope)
+        return norm(self.units * search.box.free_part(x, slope))
+
     def gap(self, multipliers: Vector) -> Steps[float]:
         """How far the best feasible f lies above the round's lowest value, over the scale of f."""
         search = self.search
         landscape = search.landscape
-        lowest = self.inner.lowest
-        yield from search.restore(lowest.source)
+        lowest = self.lowest
+        yield from search.restore(self.lowest_call)
         if not search.is_feasible:
             return math.inf
         if search.cuts.gaptol is not None and lowest.has_gradient:
@@ -138,16 +192,15 @@ class Rounds(Descent):
         system = search.system
         best = search.evaluation_of(search.best)
         chance = 2 * landscape.tolerance(best.f)
-        chance += dot(abs(multipliers), system.chance(system.terms(best.x, best.values)))
-        gap = best.f + dot(abs(multipliers), system.conceded) - lowest.f
+        chance += over_rows(abs(multipliers), system.chance(system.terms(best.x, best.values)))
+        gap = best.f + over_rows(abs(multipliers), system.conceded) - lowest.f
         return math.copysign(max(abs(gap) - chance, 0), gap) / (landscape.scale_of(best.f) or 1.0)
 
-    def conclude(self, reason: Reason | None, multipliers: Vector | None) -> Ending:
+    def conclude(self, reason: Reason, multipliers: Vector | None) -> Ending:
         """The round's lowest value agrees with f at a feasible point. Was it a minimum?"""
         search = self.search
-        agrees = reason is not None and reason.status == 0
         fault = reason if reason is Reason.NOT_FINITE else None
-        search.conclude(search.best.f, multipliers, penalty_agrees=agrees, fault=fault)
+        search.conclude(search.best.f, multipliers, penalty_agrees=reason.status == 0, fault=fault)
         return Ending.STUCK
 
     @abstractmethod
@@ -155,5 +208,5 @@ class Rounds(Descent):
         """Asked before each call."""
 
     @abstractmethod
-    def end_round(self, reason: Reason | None) -> Steps[Ending | None]:
-        """Begin the next, or end. `reason` is the round's verdict, or None if it was cut short."""
+    def end_round(self, reason: Reason) -> Steps[Ending | None]:
+        """Begin the next, or end. `reason` is the round's verdict: unfinished, if cut short."""

@@ -10,12 +10,12 @@ from nsbfgs.base.point import Point, Steps, Vector, dot
 from nsbfgs.base.result import Reason, Result
 from nsbfgs.base.state import stored
 from nsbfgs.constraints.domain import Domain
-from nsbfgs.constraints.means import Mean
 from nsbfgs.constraints.restoration import Restoration
-from nsbfgs.constraints.system import System
+from nsbfgs.constraints.system import System, over_rows
 from nsbfgs.engine.cuts import Plane
 from nsbfgs.engine.findings import CLEARLY_LOWER
 from nsbfgs.engine.options import RunOptions
+from nsbfgs.engine.pieces import Maximum, Pieces
 from nsbfgs.engine.search import Model, Search
 from nsbfgs.engine.stopping import StoppingRule
 from nsbfgs.engine.verdict import Evidence
@@ -52,9 +52,15 @@ class ConstrainedSearch(Search):
     domain: Domain | None = None
 
     def __init__(
-        self, options: RunOptions, x0: Vector, box: Box, exact_gradient: bool, rule: StoppingRule
+        self,
+        options: RunOptions,
+        x0: Vector,
+        box: Box,
+        exact_gradient: bool,
+        rule: StoppingRule,
+        pieces: Maximum | None,
     ) -> None:
-        super().__init__(options, x0, box, exact_gradient, rule)
+        super().__init__(options, x0, box, exact_gradient, rule, pieces=pieces)
         self.budget.set_call_aside()
         self.is_feasible = False
         self._violation = math.inf
@@ -68,13 +74,18 @@ class ConstrainedSearch(Search):
         self.estimate: Vector | None = None
         self._multipliers: Vector | None = None
         #: Among kinks, the mean of gradients that has come nearest to showing a minimum.
-        self.mean: Mean | None = None
+        self.balance: Plane | None = None
         #: The lowest feasible f at which a descent has begun or ended.
         self._explored = math.inf
         self._least_violated: Vector | None = None
         #: Whether a step has cast doubt on the derivatives, and which constraint has a wrong one.
         self.doubts_derivatives = False
         self.wrong_jacobian: str | None = None
+
+    def begin_with(self, system: System, x: Vector) -> None:
+        self.system = system
+        self.first_x = self.promising = x
+        self.best = self.iterate = Point(x, math.inf)
 
     def evaluation_of(self, point: Point) -> Evaluation:
         if isinstance(point, Evaluation):
@@ -141,12 +152,39 @@ class ConstrainedSearch(Search):
         if self.is_feasible and point.x is self.best.x:
             self._explored = point.f
 
+    def note_balance(self, mean: Plane) -> None:
+        system = self.system
+        sides = np.zeros(system.side_rows.size)
+        if np.size(mean.row_weights):
+            sides[system.functions.is_linear[system.side_rows]] = mean.row_weights
+        self.balance = mean
+        self.estimate = mean.multipliers + system.by_row(sides)
+        if self.pieces is not None:
+            self.pieces.weights = self.pieces.weights_in(mean)
+
+    @property
+    def may_release_rows(self) -> bool:
+        return self.domain is not None and not self.domain.is_kept
+
+    def release_rows(self) -> None:
+        """From now on a penalty stands for the linear constraints, and calls may break them."""
+        assert self.domain is not None
+        self.domain.holds_rows = False
+        self.polytope = self.balance = None
+
+    def pieces_at(self, point: Point) -> Pieces:
+        """Those of f without the L1 penalty, at one of the latest calls. Most f have just one."""
+        if self.pieces is not None:
+            return self.pieces.at(point.x)
+        rest = point if self.l1 is None else self.l1.added_to(point, -1)
+        return Pieces(np.array([rest.f]), rest.g[None])
+
     def box_around(self, x: Vector) -> Box:
         return self.box if self.domain is None else self.domain.box_around(x)
 
     def profit(self, multipliers: Vector) -> float:
         """How far f may lie below its minimum at a point that counts as feasible."""
-        return _OVER_ESTIMATE * dot(abs(multipliers), self.system.leeway())
+        return _OVER_ESTIMATE * over_rows(abs(multipliers), self.system.leeway())
 
     def offer_cut(self, plane: Plane) -> None:
         """It lies under f where the constraints hold exactly, so it is lowered for the rest."""
@@ -190,6 +228,9 @@ class ConstrainedSearch(Search):
             self._multipliers = multipliers
             self.findings.note(self.best.f, **seen)
 
+    def is_far_above_best(self, point: Point) -> bool:
+        return self.is_feasible and not self.findings.agree(self.best.f, point.f - self.best.f)
+
     def _may_be_minimum(self) -> bool:
         return self.is_feasible and not self.may_be_undefined(self.evaluation_of(self.best))
 
@@ -226,13 +267,19 @@ class ConstrainedSearch(Search):
         violation = self.system.worst(best.values)
         return evidence._replace(violation=violation, least_violation=self.is_infeasible)
 
+    def piece_weights(self) -> Vector | None:
+        assert self.pieces is not None
+        return self.pieces.weights
+
     def finish(self, result: Result) -> None:
         system = self.system
         best = self.best
         values = best.values if isinstance(best, Evaluation) else system.functions.first_values
         result.maxcv = system.maxcv(values)
-        multipliers = self.estimate if result.reason is Reason.PROVED else self._multipliers
-        if multipliers is not None and result.success and result.reason is not Reason.FTARGET:
+        multipliers = self._multipliers
+        if result.reason in (Reason.PROVED, Reason.FTARGET):
+            multipliers = 0 * values if self.estimate is None else self.estimate
+        if multipliers is not None and result.success and system.functions.blocks:
             result.multipliers = [multipliers[rows].copy() for rows in system.functions.rows]
         if self.cuts.gaptol is None or not self.is_feasible:
             result.cut = None

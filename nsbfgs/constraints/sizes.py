@@ -36,7 +36,7 @@ def find_sizes(system: System, x: Vector, point: Point | None = None) -> None:
     slopes *= system.box.lower < system.box.upper
     is_felt = slopes.any(axis=0)
     is_live = slopes.any(axis=1)
-    if is_felt.any():
+    if is_felt.any() and not system.budget.is_out_of_time():
         sizes = landscape.least_sizes().copy()
         usual = sizes[is_felt]
         widths = 2 * system.box.half_widths[is_felt]
@@ -80,7 +80,8 @@ def _equilibrated(slopes: Matrix, heights: Vector, x: Vector) -> Vector:
     logs = np.log(np.where(slopes > 0, slopes, math.nan))
     columns = np.zeros(x.size)
     for _ in range(_SWEEPS):
-        columns = _agreed(logs - np.nanmedian(logs - columns, axis=1, keepdims=True))
+        rows = np.mean(_middles(logs - columns), axis=0)
+        columns = np.clip(0, *_middles(logs.T - rows))  # only what the two agree on counts
     ratios = np.exp(np.median(columns) - columns)
     ratios = ratios if ratios.max() > BAD_SPREAD * ratios.min() else np.ones(x.size)
     level = float(np.quantile(x / ratios, 0.75, method="higher"))
@@ -91,9 +92,9 @@ def _equilibrated(slopes: Matrix, heights: Vector, x: Vector) -> Vector:
     return np.maximum(ratios * level, np.minimum(ratios * (least or 1.0), 1))
 
 
-def _agreed(logs: Matrix) -> Vector:
-    """The median of each column. Of two middle entries, only what they agree on counts."""
-    ordered = np.sort(logs, axis=0)
-    counts = (~np.isnan(logs)).sum(axis=0, keepdims=True)
-    low, high = (np.take_along_axis(ordered, places // 2, 0)[0] for places in (counts - 1, counts))
-    return np.clip(0, low, high)
+def _middles(logs: Matrix) -> tuple[Vector, Vector]:
+    """The two middle entries of each row, leaving out NaN. With an odd count they are one."""
+    ordered = np.sort(logs, axis=1)
+    counts = (~np.isnan(logs)).sum(axis=1, keepdims=True)
+    low, high = (np.take_along_axis(ordered, k // 2, 1)[:, 0] for k in (counts - 1, counts))
+    return low, high

@@ -15,11 +15,9 @@ from nsbfgs.constraints.iterate import Iterate
 from nsbfgs.constraints.merit import MeritSearch, Taken
 from nsbfgs.constraints.model import Direction, QuadraticModel
 from nsbfgs.constraints.optimality import Optimality
-from nsbfgs.constraints.penalties import Lagrangian
 from nsbfgs.constraints.progress import MeritProgress
 from nsbfgs.constraints.search import ConstrainedSearch, Evaluation
 from nsbfgs.constraints.sizes import follow_growth
-from nsbfgs.constraints.subproblem import PenalizedSearch
 from nsbfgs.constraints.watch import Watch
 from nsbfgs.descent.descent import WINDOW, Descent, Start
 from nsbfgs.engine.cuts import Plane
@@ -49,16 +47,31 @@ class SQPDescent(Descent):
         self._watch = Watch(search)
         self._weights = np.zeros(point.values.size)
         self._has_measured_noise = False
-        self._begin_matrix(point, start.first_step)
+        #: It is None once the first matrix is made.
+        self._start: tuple[Evaluation, float | None] | None = point, start.first_step
 
-    def _begin_matrix(self, point: Evaluation, first_step: float | None = None) -> None:
-        self._at = Iterate.at(self.search, point)
-        self._model = QuadraticModel(self.search, self.search.system, point, first_step)
+    def _begin(self, point: Evaluation, first_step: float | None) -> Steps[Ending | None]:
+        search = self.search
+        self._start = None
+        if search.pieces is not None and not search.pieces.has(point.x):
+            point = yield from search.evaluate(point.x)
+        if point.f == math.inf:
+            return Ending.STUCK
+        self._at = Iterate.at(search, point)
+        self._model = QuadraticModel(search, self._at, first_step)
+        return None
+
+    def _begin_matrix(self) -> None:
+        """At the iterate, whose differences may now take other steps."""
+        self._at = Iterate.at(self.search, self._at.point, self._at.pieces)
+        self._model = QuadraticModel(self.search, self._at)
 
     def starts_at_minimum(self) -> None:
         return None
 
     def advance(self) -> Steps[Ending | None]:
+        if self._start is not None:
+            return (yield from self._begin(*self._start))
         search = self.search
         point = self._at.point
         line = self._propose()
@@ -74,24 +87,24 @@ class SQPDescent(Descent):
             return Ending.STUCK
         if self._model.is_outgrown(self.point.x):
             follow_growth(search.system, self.point.x)
-            self._begin_matrix(taken.end.point)
+            self._begin_matrix()
         elif self._progress.blames_matrix and line.direction.conflicts:
-            self._begin_matrix(taken.end.point)
+            self._begin_matrix()
         return (yield from self._end(line)) if self._progress.is_blocked else None
 
     def _propose(self) -> MeritSearch:
         search = self.search
-        point, jacobian, *_ = self._at
-        direction = self._model.direction(self._at, point.values)
+        point = self._at.point
+        direction = self._model.direction(self._at, point.values, self._at.pieces.values)
         search.estimate = direction.multipliers
-        self._optimality.observe(point, jacobian, direction)
+        if search.pieces is not None and not search.is_far_above_best(point):
+            search.pieces.weights = direction.lagrangian.weights
+        self._optimality.observe(self._at, direction)
         self._weigh(direction)
         line = MeritSearch(search, self._at, direction, self._weights)
         self.first_f = self.first_f if self.steps else line.merit
         if search.cuts.gaptol is not None and search.is_feasible:
-            # The Lagrangian lies under a convex f wherever the constraints hold.
-            view = PenalizedSearch(search, Lagrangian(direction.multipliers), point)
-            search.offer_cut(Plane.of(view.start))
+            search.offer_cut(Plane.of(direction.lagrangian.at(search, point, self._at.pieces)))
         return line
 
     def _weigh(self, direction: Direction) -> None:
@@ -133,13 +146,15 @@ class SQPDescent(Descent):
         may_renew = self._progress.after_failure(line) and not self._model.is_fresh
         if not (system.functions.are_exact or system.is_central):
             system.is_central = True
-            self._at = Iterate.at(search, point)
+            self._at = Iterate.at(search, point, self._at.pieces)
             self._progress.forgive()
         elif may_renew:
-            self._begin_matrix(point)
+            self._begin_matrix()
         elif (yield from self._finds_noise(line)):
             again = point if search.exact_gradient else (yield from search.evaluate(point.x))
-            self._begin_matrix(again if again.has_gradient else point)
+            if again is not point and again.has_gradient:
+                self._at = Iterate.at(search, again)
+            self._begin_matrix()
             self._progress.forgive()
         elif (yield from self._watch.finds_kink_ahead(line)):
             return Ending.STUCK
@@ -162,9 +177,9 @@ class SQPDescent(Descent):
         search = self.search
         point = self._at.point
         multipliers = line.direction.multipliers
-        if (yield from self._optimality.enlarges(point, multipliers)):
+        if (yield from self._optimality.enlarges(point, line.direction.lagrangian)):
             self._progress.forgive()
-            self._begin_matrix(point)
+            self._begin_matrix()
             return None
         search.consider(end)
         search.conclude(min(end.f, point.f), multipliers, kkt_point=True, fault=None)

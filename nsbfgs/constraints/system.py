@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from nsbfgs.base.box import Box
-from nsbfgs.base.point import EPSILON, Matrix, Vector
+from nsbfgs.base.point import EPSILON, Matrix, Vector, dot
 from nsbfgs.base.polytope import Polytope
 from nsbfgs.base.state import stored
 from nsbfgs.constraints.functions import HUGE, Functions, Probing
 from nsbfgs.constraints.jacobian import Jacobian
 from nsbfgs.constraints.precision import ROUNDINGS, Precision
 from nsbfgs.engine.landscape import Landscape
+from nsbfgs.engine.search import Search
 
 #: A row may be off by this fraction of its terms, which is too little for f to profit from.
 _ALLOWED = 1e-10
@@ -35,14 +35,18 @@ _SAME_VALUES = 1e-5
 _SPREADS = 100
 
 
+def over_rows(weights: Vector, values: Vector) -> float:
+    """The weighted sum. A maximum of pieces may have no rows at all."""
+    return dot(weights, values) if values.size else 0.0
+
+
 @stored
 class System:
-    def __init__(
-        self, functions: Functions, box: Box, landscape: Landscape, ctol: float | None
-    ) -> None:
+    def __init__(self, functions: Functions, search: Search, ctol: float | None) -> None:
         self.functions = functions
-        self.box = box
-        self.landscape = landscape
+        self.box = search.box
+        self.budget = search.budget
+        self.landscape = search.landscape
         self.ctol = ctol
         self._lower, self._upper = lower, upper = functions.lower, functions.upper
         above = np.flatnonzero(upper < math.inf)

@@ -2,21 +2,21 @@
 
 import math
 
-from nsbfgs.base.point import Steps, dot, norm, relay
+import numpy as np
+
+from nsbfgs.base.point import Steps, dot, norm
 from nsbfgs.base.state import stored
-from nsbfgs.checks.kinks import find_kink
 from nsbfgs.constraints.iterate import Iterate
 from nsbfgs.constraints.merit import MeritSearch, Taken
-from nsbfgs.constraints.penalties import Lagrangian
 from nsbfgs.constraints.search import ConstrainedSearch, Evaluation
-from nsbfgs.constraints.subproblem import PenalizedSearch
+from nsbfgs.constraints.system import over_rows
+from nsbfgs.engine.pieces import Pieces
 
 #: A step is rough if the trapezoid rule errs by this fraction of s'y, and this many times chance.
 _ROUGH = 0.1
 _OVER_CHANCE = 10
-#: After this many rough steps, and twice as many each time, one is bisected up to this often.
+#: After this many rough steps, and twice as many each time, one is bisected.
 _FIRST_TEST = 4
-_BISECTIONS = 8
 #: For that the gradient must change by this many times the errors of differences.
 _OVER_ERRORS = 100
 #: Over a short step, of this fraction of the sizes, true slopes explain all but this fraction.
@@ -40,8 +40,11 @@ class Watch:
         s = end.x - start.x
         multipliers = line.direction.multipliers
         chance = line.chance
-        change = end.f - start.f + dot(multipliers, end.values - start.values)
-        leaving = dot(start.g + multipliers @ line.start.jacobian, s)
+        lagrangian = line.direction.lagrangian
+        change = dot(lagrangian.weights, taken.end.pieces.values - line.start.pieces.values)
+        change += float(np.sum(lagrangian.l1_slope * s))
+        change += over_rows(multipliers, end.values - start.values)
+        leaving = dot(lagrangian.gradient(line.start.pieces, line.start.jacobian), s)
         sy = dot(s, taken.y)
         if search.cuts.gaptol is not None and search.system.functions.are_exact:
             search.cuts.compare(start.f, start.f + change, leaving - chance, leaving + sy + chance)
@@ -57,7 +60,7 @@ class Watch:
         if self._rough_steps < self._next_test:
             return False
         self._next_test *= 2
-        return (yield from self._bisect(line, taken.end, line.start.point))
+        return (yield from self._bisect(line, taken.end, line.start.point, line.start.pieces))
 
     def finds_kink_ahead(self, line: MeritSearch) -> Steps[bool]:
         """Along a direction in which no step was found."""
@@ -70,13 +73,15 @@ class Watch:
         other = yield from search.evaluate(search.box.project(x + _TRIAL * direction.d / longest))
         return other.f < math.inf and (yield from self._bisect(line, line.start, other))
 
-    def _bisect(self, line: MeritSearch, at: Iterate, other: Evaluation) -> Steps[bool]:
+    def _bisect(
+        self, line: MeritSearch, at: Iterate, other: Evaluation, pieces: Pieces | None = None
+    ) -> Steps[bool]:
         search = self._search
-        multipliers = line.direction.multipliers
-        view = PenalizedSearch(search, Lagrangian(multipliers), at.point)
-        beside = view.penalized(other, other.x)
+        lagrangian = line.direction.lagrangian
+        here = lagrangian.at(search, at.point, at.pieces)
+        beside = lagrangian.at(search, other, pieces)
         sizes = search.system.sizes(other.x)
-        jump = norm(sizes * (beside.g - view.start.g)) if beside.has_gradient else 0.0
-        if not jump > _OVER_ERRORS * norm(sizes * at.errors(multipliers)):
+        jump = norm(sizes * (beside.g - here.g)) if beside.has_gradient else 0.0
+        if not jump > _OVER_ERRORS * norm(sizes * at.errors(lagrangian.multipliers)):
             return False
-        return (yield from relay(find_kink(view, beside, view.start, _BISECTIONS), view.answer))
+        return (yield from lagrangian.has_kink(search, beside, here))

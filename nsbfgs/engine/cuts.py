@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,12 +30,16 @@ class Plane(NamedTuple):
     slope: Vector
     calls: NDArray[np.int64]
     weights: Vector
+    #: The same mean of the calls' multipliers, and those of the rows of a polytope.
+    multipliers: Vector | float = 0.0
+    row_weights: Vector | float = 0.0
 
     @classmethod
     def through(cls, points: Sequence[Point], weights: Vector) -> "Plane":
         constant = dot(weights, np.array([each.f - dot(each.g, each.x) for each in points]))
         slope = np.einsum("j,ji", weights, [each.g for each in points])
-        return cls(constant, slope, np.array([each.call for each in points]), weights)
+        calls = np.array([each.call for each in points])
+        return cls(constant, slope, calls, weights, mean_multipliers(points, weights))
 
     @classmethod
     def of(cls, point: Point) -> "Plane":
@@ -44,8 +48,20 @@ class Plane(NamedTuple):
     def at(self, x: Vector) -> float:
         return self.constant + dot(self.slope, x)
 
-    def mixed_with(self, other: "Plane", weight: float) -> "Plane":
+    def mixed_with(
+        self, other: "Plane", x: Vector, cost: Callable[[float, Vector], float]
+    ) -> "Plane":
+        """The mixture whose height at x and whose slope cost least."""
+        heights = self.at(x), other.at(x)
+
+        def cost_of(weight: float) -> float:
+            height = (1 - weight) * heights[0] + weight * heights[1]
+            return cost(height, (1 - weight) * self.slope + weight * other.slope)
+
+        weight = min(_MIXING_WEIGHTS, key=cost_of)
         rest = 1 - weight
+        if not (weight and rest):
+            return other if weight else self
         return Plane(
             rest * self.constant + weight * other.constant,
             rest * self.slope + weight * other.slope,
@@ -53,7 +69,15 @@ class Plane(NamedTuple):
                 np.concatenate([self.calls, other.calls]),
                 np.concatenate([rest * self.weights, weight * other.weights]),
             ),
+            rest * self.multipliers + weight * other.multipliers,
+            rest * self.row_weights + weight * other.row_weights,
         )
+
+
+def mean_multipliers(points: Sequence[Point], weights: Vector) -> Vector | float:
+    if not any(np.ndim(each.multipliers) for each in points):
+        return 0.0
+    return sum(weight * each.multipliers for weight, each in zip(weights, points, strict=True))
 
 
 def _each_once(calls: NDArray[np.int64], weights: Vector) -> tuple[NDArray[np.int64], Vector]:
@@ -74,20 +98,25 @@ class Cuts:
         self.plane: Plane | None = None
         self._witness = Point(x0, math.inf)
         self.may_be_convex = True
+        #: False if a slope that goes into the planes comes from differences.
+        self.are_exact = True
         #: The latest calls, as many as a bundle may later want.
         self.calls: deque[Point] = deque(maxlen=0)
 
     def keep_calls(self, count: int) -> None:
         self.calls = deque(self.calls, maxlen=count if self.may_be_convex else 0)
 
-    def witness(self, point: Point) -> None:
+    def witness(self, point: Point, replaces: bool = True) -> None:
         """A distant point, against which every plane is tested."""
-        self._witness = point
+        if replaces or self._witness.f == math.inf:
+            self._witness = point
 
     @property
     def can_prove(self) -> bool:
         """Whether a gap is asked for, and planes can be expected to close it."""
-        return self.gaptol is not None and self.may_be_convex and self._box.closed
+        return (
+            self.gaptol is not None and self.may_be_convex and self.are_exact and self._box.closed
+        )
 
     def allowed_gap(self, f: float) -> float:
         return (self.gaptol or 0.0) * (1 + abs(f))
@@ -126,30 +155,24 @@ class Cuts:
             self.refute()
         if not (self.may_be_convex and math.isfinite(plane.at(best.x))):
             return
-        old = self.plane or plane
         # In place of a missing bound, go as far again as the run has come.
-        reach = float(abs(best.x - self._x0).max())
-        down = np.where(np.isfinite(self._box.lower), self._box.lower - best.x, -reach)
-        up = np.where(np.isfinite(self._box.upper), self._box.upper - best.x, reach)
-        heights = old.at(best.x), plane.at(best.x)
-
-        def least(weight: float) -> float:
-            slope = (1 - weight) * old.slope + weight * plane.slope
-            height = (1 - weight) * heights[0] + weight * heights[1]
-            return height + dot(slope, np.where(slope > 0, down, up))
-
-        weight = 1.0 if old is plane else max(_MIXING_WEIGHTS, key=least)
-        self.plane = old if weight == 0 else plane if weight == 1 else old.mixed_with(plane, weight)
+        box = self._box
+        reach = np.where(box.half_widths < math.inf, math.inf, abs(best.x - self._x0).max())
+        if self.plane is not None:
+            plane = self.plane.mixed_with(
+                plane, best.x, lambda height, slope: box.fall(best.x, slope, reach) - height
+            )
+        self.plane = plane
 
     def proves(self, best: Point) -> bool:
         """Whether the plane closes the gap, or else the best point's own linearization does."""
         least = best.f - self.allowed_gap(best.f)
-        is_level = best.has_gradient and best.f + self._drop(best.g, best.x) >= least
+        is_level = best.has_gradient and best.f - self._box.fall(best.x, best.g) >= least
         if is_level and self.may_be_convex:
             self.plane = None
             self.offer(Plane.of(best), best)
         plane = self.plane
-        if plane is None or plane.at(best.x) + self._drop(plane.slope, best.x) < least:
+        if plane is None or plane.at(best.x) - self._box.fall(best.x, plane.slope) < least:
             return False
         for point in self.calls:
             self.confront(point, best)
@@ -165,16 +188,11 @@ class Cuts:
             if self._lies_above(plane, best, self._witness):
                 return None
             height = min(plane.at(best.x), best.f)
-            bound = height + self._drop(plane.slope, best.x)
+            bound = height - self._box.fall(best.x, plane.slope)
         calls, weights = _each_once(plane.calls, plane.weights)
         x = best.x.copy()
         error = best.f - height
         return Cut(x, best.f, error, plane.slope.copy(), calls, weights, bound)
-
-    def _drop(self, slope: Vector, x: Vector) -> float:
-        """The least of slope'(y - x) over the box."""
-        room = np.where(slope > 0, self._box.lower, self._box.upper) - x
-        return dot(slope, np.where(slope == 0, 0, room))
 
     def _lies_above(self, plane: Plane, *points: Point) -> bool:
         for point in points:

@@ -245,9 +245,12 @@ class Differences:
                     probe[variable] = value
                     yield probe
 
-        values: list[float] = []
+        values: list[Any] = []
         self.due = lambda: islice(probes(), len(values), None)
         for probe in probes():
-            values.append((yield ValueOnly(probe)).f)
+            values.append(self._shown((yield ValueOnly(probe))))
         self.due = None
-        return np.reshape(values, (len(stencil), len(variables)))
+        return np.reshape(values, (len(stencil), len(variables), *np.shape(values)[1:]))
+
+    def _shown(self, probe: Point) -> Any:
+        return probe.f

@@ -32,6 +32,8 @@ def remarks(options: RunOptions, search: Search, result: Result) -> Iterator[str
 
 
 def _lack_of_proof(search: Search, result: Result) -> str:
+    if not search.cuts.are_exact:
+        return "the Jacobian of a constraint comes from differences"
     if not search.cuts.may_be_convex:
         return "the problem is not convex"
     if not search.box.closed:

@@ -18,6 +18,8 @@ from nsbfgs.engine.differences import Differences
 from nsbfgs.engine.method import Method, to_the_end
 from nsbfgs.engine.observers import Display, History, callback_observer
 from nsbfgs.engine.options import RunOptions
+from nsbfgs.engine.piece_differences import DifferencesOfPieces
+from nsbfgs.engine.pieces import largest
 from nsbfgs.engine.remarks import recent_fall, remarks
 from nsbfgs.engine.search import Search, Stop
 from nsbfgs.engine.verdict import verdict
@@ -76,7 +78,8 @@ class Run:
         self._x = search.x0
         self._wants_gradient = False
         self._ftarget = -inf if options.ftarget is None else options.ftarget
-        self._differences = None if jac is True else Differences(search, jac, options)
+        kind = Differences if search.pieces is None else DifferencesOfPieces
+        self._differences = None if jac is True else kind(search, jac, options)
         self._process = method.begin(search)
         if not (callback is None or callable(callback)):
             raise TypeError(f"callback must be callable, not {validation.brief(callback)}")
@@ -211,6 +214,8 @@ class Run:
             stages=stages,
             history=None if self._history is None else self._history.table(),
         )
+        if search.pieces is not None:
+            result.weights = search.piece_weights()
         search.finish(result)
         if method.translate is not None:
             method.translate(result, search)
@@ -223,6 +228,10 @@ class Run:
             raise RuntimeError(
                 "tell() on a run that is done" if self._done else "each tell() must follow an ask()"
             )
+        if (maximum := self._search.pieces) is not None:
+            point = maximum.read(self._x, f, g, self._wants_gradient)
+            self._asked = False
+            return point
         if isinstance(f, np.generic):
             self._float = np.float64
         if self._x.dtype != _DOUBLE:  # a complex step
@@ -236,23 +245,33 @@ class Run:
         search = self._search
         landscape = search.landscape
         is_real = point.x.dtype == _DOUBLE
+        if search.pieces is not None:
+            pieces = search.pieces.split(point, self._wants_gradient)
+            search.pieces.note(point.x, pieces, is_probe=not search.exact_gradient)
         if is_real and not landscape.precision_known:
             landscape.note_value(point.f)
-        point = self._with_penalty(point) if is_real else point
+        point = self._completed(point) if is_real else point
         if not search.budget.nfev:
             self._first_f = point.f
         search.record(point if is_real else Point(point.x, inf), point.g.size > 0)
-        self._is_routine = landscape.precision_known and search.l1 is None
+        self._is_routine = landscape.precision_known and not (search.l1 or search.pieces)
         return point
 
-    def _with_penalty(self, point: Point) -> Point:
-        l1 = self._search.l1
-        return point if l1 is None else l1.added_to(point)
+    def _completed(self, call: Point) -> Point:
+        """f as the run sees it: the largest piece, with the L1 penalty."""
+        search = self._search
+        if search.pieces is not None:
+            call = largest(
+                call, search.pieces.split(call, self._wants_gradient), search.budget.nfev
+            )
+        return call if search.l1 is None else search.l1.added_to(call)
 
     def _scalar(self, f: Any) -> float:
         array = np.asarray(f, object if isinstance(f, tuple) else None)
         if array.size != 1 or array.dtype.kind not in "fiubO" or f is None:
             hint = "; pass jac=True if fun returns (f, g)" if isinstance(f, tuple) else ""
+            if not hint and array.ndim == 1 and array.size > 1:
+                hint = "; to minimize the largest of these values, use nsbfgs.minimize_max"
             raise ValueError(
                 f"the objective must return a real scalar value, not {validation.brief(f)}{hint}"
             )
@@ -295,7 +314,8 @@ class Run:
         self._asked = False
         if self._display is not None:
             self._display.finish(verdict(self._search.evidence(), stop).message)
-        if self._search.cuts.gaptol is not None and not self._search.cuts.may_be_convex:
+        cuts = self._search.cuts
+        if cuts.gaptol is not None and cuts.are_exact and not cuts.may_be_convex:
             warnings.warn(
                 "gaptol was dropped, because the problem is not convex",
                 RuntimeWarning,

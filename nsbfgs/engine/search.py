@@ -1,7 +1,7 @@
 """What the methods of one run share: the problem, the best point, and what is known of them."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -20,6 +20,7 @@ from nsbfgs.engine.cuts import Cuts, Plane
 from nsbfgs.engine.findings import Findings
 from nsbfgs.engine.landscape import Landscape
 from nsbfgs.engine.options import RunOptions
+from nsbfgs.engine.pieces import Maximum
 from nsbfgs.engine.progress import Progress
 from nsbfgs.engine.stopping import LEAST_STEPS, StoppingRule
 from nsbfgs.engine.verdict import Evidence
@@ -76,6 +77,7 @@ class Search:
         exact_gradient: bool,
         rule: StoppingRule,
         landscape: Landscape | None = None,
+        pieces: Maximum | None = None,
     ) -> None:
         self.x0 = x0
         self.box = box
@@ -87,12 +89,17 @@ class Search:
         self.metric: Metric | None = getattr(options, "precondition", None)
         #: The option `l1`. It is part of f in every `Point`.
         self.l1 = None if options.l1 is None else L1Penalty.within(box, options.l1)
+        #: The pieces of f, if each call gives them.
+        self.pieces = pieces
         self.recovers = getattr(options, "recovery", True) and not box.all_fixed
         self.budget = Budget(options, 1 if exact_gradient else box.size + 1)
         self.landscape = landscape or Landscape(x0, box, options.seed)
         self.findings = Findings(self.landscape, rule)
         self.progress = Progress()
         self.cuts = Cuts(box, x0, self.landscape, getattr(options, "gaptol", None))
+        self.cuts.are_exact = exact_gradient
+        #: The latest mean of the calls that a method or a check has formed, convex or not.
+        self.mean: Plane | None = None
         self.best = Point(x0, math.inf)
         #: The latest call at which f was not finite, or stood for "undefined".
         self.last_undefined = 0
@@ -183,7 +190,8 @@ class Search:
             self._model_f = math.inf
 
     def offer_cut(self, plane: Plane) -> None:
-        if self.exact_gradient:
+        self.mean = plane
+        if self.cuts.are_exact:
             self.cuts.offer(plane, self.best)
         self.stop_if_proved()
 
@@ -194,7 +202,7 @@ class Search:
     def begin_at(self, point: Point) -> None:
         """Note the start of a descent."""
         self.landscape.note_start(point, self.best)
-        self.cuts.witness(self.landscape.origin)
+        self.cuts.witness(point, replaces=self.landscape.origin is point)
 
     def value_at(self, x: Vector) -> Vector | ValueOnly:
         """A request that spares the differences, and still takes a gradient that comes free."""
@@ -212,11 +220,12 @@ class Search:
         """Numbers by which a checkpoint knows the constraints again, and their tolerances."""
         return np.empty(0), np.empty(0)
 
-    def note_mean(self, points: Sequence[Point], weights: Vector, row_weights: Vector) -> None:
-        """This mean of the gradients, with the rows of the polytope, may show a minimum."""
-
     def evidence(self) -> Evidence:
         return self.findings.at(self.best)
+
+    def piece_weights(self) -> Vector | None:
+        assert self.pieces is not None
+        return self.pieces.weights_in(self.mean)
 
     def finish(self, result: Result) -> None:
         """Add to a result what only this kind of run knows."""

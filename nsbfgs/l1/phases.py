@@ -7,7 +7,7 @@ import numpy as np
 
 from nsbfgs.base.l1_penalty import L1Penalty
 from nsbfgs.base.operators import InverseHessian
-from nsbfgs.base.point import Request, Steps, moved_request, x_of
+from nsbfgs.base.point import Derived, Request, Steps, moved_request, x_of
 from nsbfgs.base.result import Reason
 from nsbfgs.base.state import stored
 from nsbfgs.checks.certificate import StationarityTest
@@ -17,7 +17,7 @@ from nsbfgs.engine.search import Search, Stop, WarmStart
 from nsbfgs.engine.stopping import FTOL
 from nsbfgs.l1.split import Split
 from nsbfgs.phases.phases import Phases, Plan
-from nsbfgs.phases.subproblem import Derived, Subproblem, nested_search
+from nsbfgs.phases.subproblem import Subproblem, nested_search
 
 #: Variables within these fractions of the largest are tried at zero.
 _ALL_BUT_ZERO = 1e-5, 1e-10
@@ -44,7 +44,7 @@ class SplitPhases:
         search.warm_start = None
         z = split.parts(best.x if warm is None else warm.x)
         inner.warm_start = WarmStart(z)
-        self._subproblem = Subproblem(search, inner, Phases(inner, plan), self)
+        self._subproblem = Subproblem(search.budget, inner, Phases(inner, plan), self)
         earlier = [each for each in search.cuts.calls if each.is_finite]
         inner.cuts.calls = deque(split.point(each, split.parts(each.x)) for each in earlier)
         if warm is None and best.has_gradient:
@@ -129,21 +129,27 @@ class GivenPenalty(SplitPhases):
     def __init__(self, search: Search, plan: Plan, penalty: L1Penalty) -> None:
         super().__init__(search, plan, penalty)
         self.inner.cuts.gaptol = search.cuts.gaptol
-        self._offered: Plane | None = None
 
     def advance(self) -> Steps[None]:
-        yield from super().advance()
         inner = self.inner
-        if self.has_ended and inner.cuts.plane is None and inner.best.has_gradient:
-            inner.cuts.offer(Plane.of(inner.best), inner.best)
-        if inner.cuts.plane is not None and inner.cuts.plane is not self._offered:
-            self._offered = inner.cuts.plane
-            self._search.offer_cut(self._split.joined_plane(inner.cuts.plane))
+        yield from super().advance()
+        if inner.mean is not None:
+            self._offer(inner.mean)
+            inner.mean = None
         if self.reason is None:
             return
+        if inner.best.has_gradient and inner.cuts.may_be_convex:
+            mean = self._search.mean
+            self._offer(inner.cuts.plane or Plane.of(inner.best))
+            self._search.mean = mean or self._search.mean
         if self.reason not in (Reason.CERTIFIED, Reason.STALLED):
             raise Stop(self.reason)
         yield from self.conclude()
+
+    def _offer(self, plane: Plane) -> None:
+        if not self.inner.cuts.may_be_convex:
+            self._search.cuts.refute()
+        self._search.offer_cut(self._split.joined_plane(plane))
 
 
 @stored

@@ -14,11 +14,10 @@ import numpy as np
 from nsbfgs.base.box import Box
 from nsbfgs.base.l1_penalty import L1Penalty
 from nsbfgs.base.operators import DenseInverse, InverseHessian, LimitedInverse
-from nsbfgs.base.point import Point, Vector, dot, norm
+from nsbfgs.base.point import Derived, Point, Vector, dot, norm
 from nsbfgs.base.polytope import Polytope
 from nsbfgs.base.state import stored
 from nsbfgs.engine.cuts import Plane
-from nsbfgs.phases.subproblem import Derived
 
 
 @stored
@@ -52,14 +51,13 @@ class Split:
         return 2 * dot(self._penalty.weights, np.minimum(z[self._places], z[self._n :]))
 
     def point(self, source: Point, z: Vector) -> Derived:
-        point = Derived(z, source.f + self.overlap(z))
-        if source.has_gradient and source.f < math.inf:
-            weights = self._penalty.weights
-            rest = source.g[self._places] - self._penalty.slope(source.x[self._places])
-            g = self._extended(source.g, weights + rest, weights - rest)
-            point = Derived(z, point.f, g, norm(g), source.call)
-        point.source = source
-        return point
+        f = source.f + self.overlap(z)
+        if not (source.has_gradient and f < math.inf):
+            return Derived(Point(z, f), source, source.multipliers)
+        weights = self._penalty.weights
+        rest = source.g[self._places] - self._penalty.slope(source.x[self._places])
+        g = self._extended(source.g, weights + rest, weights - rest)
+        return Derived(Point(z, f, g, norm(g), source.call), source, source.multipliers)
 
     def rows(self, polytope: Polytope) -> Polytope:
         normals = polytope.normals
@@ -68,9 +66,9 @@ class Split:
     def joined_plane(self, plane: Plane) -> Plane:
         """A plane under f with the same least value: w |x| cancels what it can of the slope."""
         slope = plane.slope[: self._n].copy()
-        slope[self._places] = np.minimum(slope[self._places], 0) - np.minimum(
-            plane.slope[self._n :], 0
-        )
+        of_u = slope[self._places]
+        of_v = plane.slope[self._n :]
+        slope[self._places] = np.minimum(of_u, 0) - np.minimum(of_v, 0)
         return plane._replace(slope=slope)
 
     def joined_inverse(self, inverse: InverseHessian, x: Vector) -> InverseHessian:

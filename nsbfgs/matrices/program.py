@@ -5,6 +5,7 @@ each that changes. In any other they are rows like the rest.
 """
 
 import math
+import time
 from enum import IntEnum
 from typing import Any, NamedTuple
 
@@ -20,13 +21,20 @@ _NEW = -1.0
 #: The active set holds the equations, up to n + 1 other rows that are independent, and for a while
 #: some that are not. The factor has room for n and this many of those.
 _SPARE_MEMBERS = 50
+#: Beyond two iterations for each row, this many more mean that rounding has made it cycle.
+_MOST_ITERATIONS = 500
+#: The solver pauses, for the clock and for Ctrl-C, once it may have read this many numbers.
+#: It must have had time to refine its weights, which a pause begins anew.
+_READ_BY_PAUSE = 500_000_000
+_FEWEST_ITERATIONS = 20
+_PAUSED = 3
 
 
 class Status(IntEnum):
     SOLVED = 0
     #: The rows that are not elastic conflict, with each other or with the bounds.
     INFEASIBLE = 1
-    #: Rounding kept it from ending. The weights are still feasible.
+    #: Rounding, or the deadline, kept it from ending. The weights are still feasible.
     UNFINISHED = 2
 
 
@@ -85,6 +93,11 @@ class QuadraticProgram:
         self.set_row(j, slope, offset)
         self._is_plane[self._first + j] = 1
 
+    def set_planes(self, slopes: Matrix, offsets: Vector) -> None:
+        """The same for the rows of a matrix, in the first places."""
+        self.set_rows(0, slopes, offsets, 0.0, math.inf)
+        self._is_plane[self._first : self._first + offsets.size] = 1
+
     def set_row(
         self, j: int, normal: Vector, offset: float, least: float = 0.0, most: float = math.inf
     ) -> None:
@@ -105,8 +118,13 @@ class QuadraticProgram:
         self._table[k] = (offset, least, most, _NEW, 0.0)
         self._is_plane[k] = 0
 
-    def solve(self, x: Vector, t: float, accuracy: float = 0.0) -> Solution:
-        """The step from x. The planes may be out by `accuracy` times the decrease they predict."""
+    def solve(
+        self, x: Vector, t: float, accuracy: float = 0.0, deadline: float | None = None
+    ) -> Solution:
+        """The step from x. The planes may be out by `accuracy` times the decrease they predict.
+
+        It is unfinished if `time.perf_counter` passes the deadline.
+        """
         box = self._box
         table = self._table
         m = self._first + self.count
@@ -121,10 +139,17 @@ class QuadraticProgram:
             table[: self._first, 0] = np.r_[-lower[self._at_lower], upper[self._at_upper]]
             lower = np.full(self._h.size, -math.inf)
             upper = np.full(self._h.size, math.inf)
-        step, status, iterations, self._active, self._shift = core.solve_program(
-            m, self._rows, table, self._is_plane, self._h, t, lower, upper, accuracy,
-            self._factor, self._members, self._is_free, self._active, self._shift,
-        )  # fmt: skip
-        self.operations += 3 * step.size * (m + iterations * self._active)
+        left = _MOST_ITERATIONS + 2 * m
+        at_once = max(_READ_BY_PAUSE // (self._h.size * m), _FEWEST_ITERATIONS)
+        while True:
+            step, status, iterations, self._active, self._shift = core.solve_program(
+                m, self._rows, table, self._is_plane, self._h, t, lower, upper, accuracy,
+                min(left, at_once), self._factor, self._members, self._is_free, self._active,
+                self._shift,
+            )  # fmt: skip
+            self.operations += 3 * step.size * (m + iterations * self._active)
+            left -= at_once
+            if status != _PAUSED or left <= 0 or time.perf_counter() > (deadline or math.inf):
+                break
         moved = step if self._metric is None else self._metric.push(step)
-        return Solution(moved, Status(status), dot(step, step / self._h))
+        return Solution(moved, Status(min(status, Status.UNFINISHED)), dot(step, step / self._h))

@@ -5,9 +5,11 @@ from functools import partial
 
 import numpy as np
 
+from nsbfgs.base.point import Steps
+from nsbfgs.checks.units import check_slope_units
 from nsbfgs.constraints import attempts, checks
 from nsbfgs.constraints.augmented import AugmentedRounds
-from nsbfgs.constraints.exact import ConvexRounds, ExactRounds, LongRounds
+from nsbfgs.constraints.exact import ConvexRounds, ExactRounds, LongRounds, TrialRounds
 from nsbfgs.constraints.forms import Block
 from nsbfgs.constraints.phases import Attempt, ConstrainedPhases
 from nsbfgs.constraints.preparation import Approach, prepare
@@ -18,6 +20,7 @@ from nsbfgs.descent.line_search import Wolfe
 from nsbfgs.engine.method import Method
 from nsbfgs.engine.options import RunOptions
 from nsbfgs.engine.search import Search
+from nsbfgs.engine.stopping import Ending, Outcome
 from nsbfgs.matrices.limited import LimitedMatrix
 from nsbfgs.methods.bundle.descent import BundleDescent
 from nsbfgs.methods.limited.descent import FIRST_MAXCOR, LimitedMemoryDescent
@@ -36,15 +39,22 @@ def constrained_method(
     blocks: Sequence[Block],
     preferred: Approach,
 ) -> Method | None:
-    """That method under these constraints, or None if they limit nothing."""
+    """That method under these constraints, or None if it needs no attempts."""
     with np.errstate(all="ignore"):
         approach = prepare(search, options, blocks, preferred, _LEAST_SQUARES)
     if approach is None:
         return None
-    if approach is Approach.SQP:
-        in_order = _by_sqp()
-    else:
-        in_order = _by_bundle() if approach is Approach.BUNDLE else _by_penalties(own)
+    on_rows = {
+        Approach.SQP: _by_sqp,
+        Approach.BUNDLE: _by_bundle,
+        Approach.BUNDLE_ON_TRIAL: _by_trial,
+        Approach.PENALTY: tuple,
+    }[approach]()
+    in_order = (
+        checks.START,
+        *(_only(each, holds_rows=True) for each in on_rows),
+        *(_only(each, holds_rows=False) for each in _by_penalties(own)),
+    )
     plans = own, _ONE_BUNDLE, _BUNDLES, _LEAST_SQUARES
     racers = [racer for plan in (own, _BUNDLES) for racer in plan.racers]
     of_domain = search.domain.constants if search.domain else ()
@@ -55,9 +65,17 @@ def constrained_method(
     )
 
 
+def _only(attempt: Attempt, holds_rows: bool) -> Attempt:
+    """While the linear constraints hold at every call, or once they do not."""
+
+    def applies(run: ConstrainedPhases) -> bool:
+        return (run.search.polytope is not None) == holds_rows and attempt.applies(run)
+
+    return attempt._replace(applies=applies)
+
+
 def _by_sqp() -> tuple[Attempt, ...]:
     return (
-        checks.START,
         attempts.from_best("sqp", SQPDescent, _is_smooth, repeats=True),
         attempts.off_zero_slopes("sqp", SQPDescent),
         checks.DERIVATIVES,
@@ -73,7 +91,6 @@ def _by_sqp() -> tuple[Attempt, ...]:
 
 def _by_bundle() -> tuple[Attempt, ...]:
     return (
-        checks.START,
         attempts.from_best("bundle", partial(ExactRounds, plan=_BUNDLES), _is_open, repeats=True),
         checks.DERIVATIVES,
         checks.FEASIBILITY,
@@ -81,11 +98,15 @@ def _by_bundle() -> tuple[Attempt, ...]:
     )
 
 
+def _by_trial() -> tuple[Attempt, ...]:
+    trial = partial(TrialRounds, plan=_ONE_BUNDLE)
+    return attempts.from_best("bundle", trial, _is_open), checks.DERIVATIVES, checks.RELEASE
+
+
 def _by_penalties(own: Plan) -> tuple[Attempt, ...]:
     augmented = partial(AugmentedRounds, plan=own)
     exact = partial(LongRounds, plan=own)
     return (
-        checks.START,
         checks.FEASIBILITY,
         checks.DERIVATIVES,
         attempts.from_best("augmented Lagrangian", augmented, _is_open),
@@ -127,8 +148,19 @@ def _limited_memory(search: Search, start: Start) -> Descent:
     return LimitedMemoryDescent(search, start, Wolfe(1e-4, 0.9, 60), matrix)
 
 
-#: The checks cannot heed the rows, so the bundle makes none.
-_BUNDLES = alone(BundleDescent)._replace(check_start=None, check_first_kink=None, check_end=None)
+def _check_bundle(search: Search, outcome: Outcome) -> Steps[bool]:
+    """Of the checks, only that of the units can heed the rows.
+
+    So the bundle's confirmation must count, with differences too.
+    """
+    if outcome.ending is Ending.ENCLOSED:
+        search.findings.note(outcome.end.f, stationary=True)
+    return search.recovers and (yield from check_slope_units(search))
+
+
+_BUNDLES = alone(BundleDescent)._replace(
+    check_start=None, check_first_kink=None, check_end=_check_bundle
+)
 _ONE_BUNDLE = _BUNDLES._replace(restarts=None)
 #: L-BFGS-B-NS at its defaults, for the squared violation.
 _LEAST_SQUARES = alone(_limited_memory)

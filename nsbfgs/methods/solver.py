@@ -27,6 +27,7 @@ from nsbfgs.descent.line_search import Wolfe
 from nsbfgs.engine.method import Method, Process
 from nsbfgs.engine.objective import drive
 from nsbfgs.engine.options import RunOptions
+from nsbfgs.engine.pieces import Maximum
 from nsbfgs.engine.run import Run
 from nsbfgs.engine.search import Search
 from nsbfgs.engine.stopping import FTOL, LEAST_STEPS, TOL, StoppingRule
@@ -168,8 +169,15 @@ class Solver(RunOptions, ABC):
         return "_custom"
 
     def _run(
-        self, x0: Any, bounds: Any, jac: bool | str | None, callback: Any, constraints: Any = ()
+        self,
+        x0: Any,
+        bounds: Any,
+        jac: bool | str | None,
+        callback: Any,
+        constraints: Any = (),
+        has_pieces: bool = False,
     ) -> Run:
+        self._check_gradient(jac is True)
         x0 = validation.finite_vector("x0", x0)
         box = Box(bounds, x0.size, self.threads)
         self._check_problem(box if self.l1 is None else self._split_box(box, self.l1))
@@ -177,13 +185,15 @@ class Solver(RunOptions, ABC):
         kind = Run if self.checkpoint is None else CheckpointedRun
         method = self._method(x0.size)
         blocks = blocks_of(constraints, x0.size)
-        if blocks:
-            search = ConstrainedSearch(self, x0, box, jac is True, self._rule())
+        pieces = Maximum() if has_pieces else None
+        if blocks or has_pieces:
+            search = ConstrainedSearch(self, x0, box, jac is True, self._rule(), pieces)
             own = self._plan()
             constrained = constrained_method(method, own, self, search, blocks, self._approach)
             if constrained is not None:
                 return kind(constrained, self, search, jac, callback)
-        return kind(method, self, Search(self, x0, box, jac is True, self._rule()), jac, callback)
+        plain = Search(self, x0, box, jac is True, self._rule(), pieces=pieces)
+        return kind(method, self, plain, jac, callback)
 
     def _method(self, n: int) -> Method:
         plan = self._plan()
@@ -224,6 +234,9 @@ class Solver(RunOptions, ABC):
                 iprint if isinstance(iprint, bool) else number()("iprint", iprint) >= 0
             )
         return dataclasses.replace(self, **changes) if changes else self
+
+    def _check_gradient(self, is_given: bool) -> None:
+        """Refuse finite differences, if these options cannot take them."""
 
     def _check_problem(self, box: Box) -> None:
         """Refuse, before any evaluation, a problem that these options cannot take."""
@@ -322,14 +335,11 @@ class ProvingSolver(CertifyingSolver):
 
     gaptol: float | None = option(None, optional(number(0)))
 
-    def _run(
-        self, x0: Any, bounds: Any, jac: bool | str | None, callback: Any, constraints: Any = ()
-    ) -> Run:
-        if self.gaptol is not None and jac is not True:
+    def _check_gradient(self, is_given: bool) -> None:
+        if self.gaptol is not None and not is_given:
             raise ValueError(
                 "gaptol needs the gradient, since differences prove no bound; give jac"
             )
-        return super()._run(x0, bounds, jac, callback, constraints)
 
     def _method(self, n: int) -> Method:
         return super()._method(n)._replace(forms_cut=True)

@@ -3,9 +3,10 @@
 from typing import Protocol
 
 from nsbfgs.base.box import Box
-from nsbfgs.base.point import Point, Request, Steps, Vector, relay, x_of
+from nsbfgs.base.point import Derived, Point, Request, Steps, Vector, relay, x_of
 from nsbfgs.base.result import Reason
 from nsbfgs.base.state import stored
+from nsbfgs.engine.budget import Budget
 from nsbfgs.engine.landscape import Landscape
 from nsbfgs.engine.method import Process
 from nsbfgs.engine.options import RunOptions
@@ -14,15 +15,6 @@ from nsbfgs.engine.verdict import verdict
 
 #: What the outer run raises, as it counts an iteration.
 _OUTER_STOPS = Reason.MAXITER, Reason.CALLBACK
-
-
-@stored
-class Derived(Point):
-    """A point of the subproblem, with the call of f that it comes from."""
-
-    __slots__ = ("source",)
-
-    source: Point
 
 
 class Function(Protocol):
@@ -42,9 +34,11 @@ def nested_search(outer: Search, x0: Vector, box: Box, landscape: Landscape) -> 
 
 @stored
 class Subproblem:
-    def __init__(self, outer: Search, search: Search, phases: Process, function: Function) -> None:
+    """From a function, a start and the outer run's limits to a verdict, a step at a time."""
+
+    def __init__(self, whole: Budget, search: Search, phases: Process, function: Function) -> None:
         self.search = search
-        self._outer = outer
+        self._whole = whole
         self._function = function
         self._phases = phases
         #: A point that needs no call, should the plan ask for it.
@@ -60,16 +54,21 @@ class Subproblem:
     def advance(self) -> Steps[Reason | None]:
         """One iteration. Returns the verdict, once there is one."""
         budget = self.search.budget
-        whole = self._outer.budget
+        whole = self._whole
         budget.maxfun = budget.nfev + whole.maxfun - whole.nfev  # a method may plan by it
+        budget.deadline = whole.deadline
         try:
             yield from relay(self._phases.advance(), self._answer)
         except Stop as stop:
-            self._outer.stop_if_proved()
             if stop.reason in _OUTER_STOPS:
                 raise
             return stop.reason
         return verdict(self.search.evidence()).reason if self._phases.has_ended else None
+
+    def solve(self) -> Steps[Reason]:
+        while (reason := (yield from self.advance())) is None:
+            pass
+        return reason
 
     def __call__(self, point: Point) -> None:
         self._function.accept(point if isinstance(point, Derived) else self.lowest)
@@ -78,9 +77,10 @@ class Subproblem:
         known = self._known
         if known is not None and known.x is x_of(request) and known.has_gradient:
             return known
-        calls = self._outer.budget.nfev
+        calls = self._whole.nfev
         point = yield from self._function.evaluate(request)
-        self.search.budget.nfev += self._outer.budget.nfev - calls - 1  # the probes of a difference
+        probes = max(self._whole.nfev - calls - 1, 0)  # of a difference
+        self.search.budget.nfev += probes
         self.search.record(point, point.has_gradient)
         if self.search.best is point:
             self.lowest = point

@@ -40,7 +40,7 @@ def _adapted(given: Any, variables: Variables) -> Any:
 def _is_closure(fun: Callable[..., Any]) -> bool:
     """Whether it takes no x, and so reads the parameters, as the loss does."""
     try:
-        parameters = signature(fun).parameters.values()
+        parameters = signature(getattr(fun, "forward", fun)).parameters.values()  # of a module
     except (TypeError, ValueError):
         return False
     return all(each.default is not each.empty for each in parameters)

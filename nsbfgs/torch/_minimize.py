@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from nsbfgs.base.point import Vector
-from nsbfgs.base.result import Result
+from nsbfgs.base.result import Reason, Result
 from nsbfgs.base.validation import brief
 from nsbfgs.checkpoints.file import CheckpointError, saved_start
 from nsbfgs.constraints.forms import Block, blocks_of
@@ -66,18 +66,17 @@ def minimize(
     if callable(keywords.get("callback")):
         keywords["callback"] = _at_the_iterate(keywords["callback"], variables)
     blocks = blocks_of(keywords["constraints"], variables.size)
-    l1 = _option(keywords, "l1")
     try:
         result = minimize_over_x(objective, _start(original, keywords), jac=True, **keywords)
     except BaseException as error:
         so_far = getattr(error, "nsbfgs_result", None) or getattr(error, "result", None)
         if isinstance(so_far, Result) and not isinstance(error, CheckpointError):
             with contextlib.suppress(Exception):  # a constraint may be what raised
-                _settle(so_far, objective, blocks, l1)
+                _settle(so_far, objective, blocks, keywords)
         else:  # bad input, so the run never began
             variables.write(original)
         raise
-    _settle(result, objective, blocks, l1)
+    _settle(result, objective, blocks, keywords)
     return result
 
 
@@ -154,9 +153,14 @@ def _at_the_iterate(callback: Callable[..., Any], variables: Variables) -> Calla
     return with_result if takes_result(callback) else with_x
 
 
-def _settle(result: Result, objective: _Objective, blocks: list[Block], l1: Any) -> None:
+def _settle(
+    result: Result, objective: _Objective, blocks: list[Block], keywords: dict[str, Any]
+) -> None:
     """Leave the result's point in the parameters, and bring the result into line with them."""
-    variables, x = objective.variables, result.x
+    variables = objective.variables
+    x = result.x
+    l1 = _option(keywords, "l1")
+    ctol = _option(keywords, "ctol")
     try:
         for k in sorted(objective.unused):  # back to its start, unless f or a constraint needs it
             trial, part = x.copy(), variables.parts[k]
@@ -169,6 +173,17 @@ def _settle(result: Result, objective: _Objective, blocks: list[Block], l1: Any)
     result.x = variables.read()
     if not np.array_equal(result.x, x):  # it was rounded to float32
         result.maxcv = max((_violation(each, result.x) for each in blocks), default=0.0)
+        if result.success and ctol is not None and result.maxcv > ctol:
+            _fail_by_rounding(result)
+
+
+def _fail_by_rounding(result: Result) -> None:
+    result.reason = reason = Reason.INFEASIBLE
+    result.update(success=False, status=reason.status, multipliers=None)
+    result.message = (
+        f"Rounded to float32, the minimum violates a constraint by {result.maxcv:.1e}, which is "
+        "more than ctol. Raise ctol, or use float64."
+    )
 
 
 def _violation(block: Block, x: Vector) -> float:

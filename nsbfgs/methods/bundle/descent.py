@@ -140,7 +140,7 @@ class BundleDescent(Descent):
             proposal = self.planes.propose(self.proximity.t)
             is_worthwhile = proposal.predicted > worthwhile and (proposal.x != self.point.x).any()
             if self._seeks_proof or not is_worthwhile or self.steps % _STEPS_PER_CUT == 0:
-                self._offer_mean(proposal)
+                search.offer_cut(self.planes.mean_plane(proposal))
             left_open = self._left_open(proposal)
             self._open = min(self._open, left_open)
             mean = math.sqrt(max(proposal.predicted, negligible)) * math.sqrt(max(left_open, 0.0))
@@ -153,21 +153,12 @@ class BundleDescent(Descent):
             self.proximity.lengthen()
         return proposal, False
 
-    def _offer_mean(self, proposal: Proposal) -> None:
-        planes = self.planes
-        weights = planes.weights
-        self.search.note_mean(planes.in_use(), weights[weights > 0], planes.row_weights)
-        self.search.offer_cut(planes.mean_plane(proposal))
-
     def _left_open(self, proposal: Proposal) -> float:
         """How far the mean plane gets below f in the box, within x's size or distance from x0."""
-        box = self.search.box
-        x = self.point.x
-        slope = proposal.slope
-        room = np.where(slope > 0, x - box.lower, box.upper - x)
         landscape = self.search.landscape
-        reach = np.minimum(room, np.maximum(landscape.travelled(x), landscape.sizes(x)))
-        return proposal.error + dot(abs(slope), reach)
+        x = self.point.x
+        reach = np.maximum(landscape.travelled(x), landscape.sizes(x))
+        return proposal.error + self.search.box.fall(x, proposal.slope, reach)
 
     def _take(self, proposal: Proposal, trial: Point) -> None:
         planes = self.planes

@@ -12,11 +12,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from nsbfgs.base.point import Point, Vector, dot, norm
+from nsbfgs.base.point import Derived, Point, Vector, dot, norm
 from nsbfgs.base.polytope import Polytope
 from nsbfgs.base.preconditioner import Preconditioner
 from nsbfgs.base.state import stored
-from nsbfgs.engine.cuts import Plane
+from nsbfgs.engine.cuts import Plane, mean_multipliers
 from nsbfgs.engine.search import Search
 from nsbfgs.matrices.program import QuadraticProgram
 
@@ -148,7 +148,9 @@ class Planes:
             errors = np.maximum(errors, self.gamma * self._distances(np.arange(m)) ** 2)
         slack = self._polytope.slack(x)
         program.offsets[: program.count] = np.concatenate([slack, errors / self._unit])
-        step, _, squared_length = program.solve(x, t * self._unit, _ACCURACY)
+        step, _, squared_length = program.solve(
+            x, t * self._unit, _ACCURACY, self._search.budget.deadline
+        )
         self._idle[:m] = np.where(self.weights > 0, 0, self._idle[:m] + 1)
         used = np.flatnonzero(self.weights)
         error = dot(self.weights[used], errors[used])
@@ -180,6 +182,8 @@ class Planes:
             proposal.slope,
             np.concatenate([calls, self._calls[used]]),
             np.concatenate([weights[0] * in_mean, weights[used]]),
+            mean_multipliers(self.in_use(), weights[weights > 0]),
+            self.row_weights,
         )
 
     def in_use(self) -> list[Point]:
@@ -221,6 +225,7 @@ class Planes:
         other = self._points[j]
         g = a * one.g + b * other.g
         self._terms[0] = self._terms[pair].max()
-        self.mean = Point(a * one.x + b * other.x, a * one.f + b * other.f, g, norm(g))
+        mean = Point(a * one.x + b * other.x, a * one.f + b * other.f, g, norm(g))
+        self.mean = Derived(mean, mean, mean_multipliers((one, other), fractions))
         self._store(0, self.mean, dot(fractions, self._errors[pair]))
         self.weights[0] = total
