@@ -42,7 +42,8 @@ ship-%: .venv/tools
 	tools/ship/$*
 
 benchmarks: .venv/tools
-	for name in corpus large real maxima accuracy verdicts constrained speed memory derivative_free ablations papers; do python benchmarks/$$name.py || exit; done
+	pip install --quiet pylbfgs
+	for name in corpus large real maxima l1 accuracy verdicts constrained speed memory derivative_free ablations papers; do python benchmarks/$$name.py || exit; done
 
 clean:
 	rm -rf .venv build dist

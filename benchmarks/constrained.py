@@ -1,8 +1,9 @@
 """General constraints beside SciPy's SLSQP and trust-constr, each at its default options."""
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import chain
+from typing import Any
 
 from common import run_sections, table
 
@@ -158,6 +159,70 @@ def large() -> None:
     table("A row for each variable", header, map(row, (*cases, shaped_fit(4000, 2, 1))))
 
 
+def few_rows() -> None:
+    """The worst of 100 random scenarios for a portfolio, under a budget."""
+
+    def row(n: int) -> list[object]:
+        losses = np.random.default_rng(0).normal(size=(100, n))
+        least = linprog(
+            np.r_[np.zeros(n), 1], np.c_[losses, -np.ones(100)], np.zeros(100), [[1] * n + [0]],
+            [1], [(0, None)] * n + [(None, None)],
+        ).fun  # fmt: skip
+        result = nsbfgs.minimize(
+            lambda x: ((losses @ x).max(), losses[(losses @ x).argmax()]), np.full(n, 1 / n),
+            jac=True, bounds=[(0, None)], constraints=LinearConstraint(np.ones(n), 1, 1),
+        )  # fmt: skip
+        return [n, result.method, f"{abs(result.fun - least):.0e}", result.nfev]
+
+    table("One row", ("n", "stages", "error", "calls"), map(row, (300, 600, 3000, 10_000)))
+
+
+def maxima() -> Iterator[tuple[str, Callable[..., Any], np.ndarray]]:
+    random, t = np.random.default_rng(0), np.linspace(-1, 1, 2000)
+    basis, curve = np.polynomial.chebyshev.chebvander(t, 29), 100 * abs(t - 0.3)
+    rows, limits = np.r_[basis, -basis], np.r_[curve, -curve]
+    yield "a Chebyshev fit", lambda x: (rows @ x - limits, rows), np.zeros(30)
+    points = random.normal(size=(500, 50))
+    yield "an enclosing ball", lambda x: (((x - points) ** 2).sum(1), 2 * (x - points)), np.ones(50)
+    models = np.eye(20) + 0.1 * random.normal(size=(60, 20, 20))
+
+    def misfits(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        residuals = models @ x - 1
+        return np.cosh(residuals).sum(1), np.einsum("sm,smn->sn", np.sinh(residuals), models)
+
+    yield "random scenarios", misfits, np.zeros(20)
+
+
+def pieces() -> None:
+    """SLSQP gets the epigraph: minimize t, with every piece at most t."""
+
+    def row(name: str, fun: Callable[..., Any], x0: np.ndarray) -> list[object]:
+        seen: dict[bytes, Any] = {}
+
+        def at(z: np.ndarray) -> Any:
+            return seen.setdefault(z[:-1].tobytes(), fun(z[:-1]))
+
+        def largest(x: np.ndarray) -> tuple[float, np.ndarray]:
+            values, jacobian = fun(x)
+            return values.max(), jacobian[values.argmax()]
+
+        below = NonlinearConstraint(
+            lambda z: at(z)[0] - z[-1], -np.inf, 0, lambda z: np.c_[at(z)[1], 0 * at(z)[0] - 1]
+        )
+        start, last = np.r_[x0, largest(x0)[0]], np.eye(x0.size + 1)[-1]
+        scipy.optimize.minimize(
+            lambda z: (z[-1], last), start, (), "SLSQP", True, constraints=below, tol=1e-9
+        )
+        ours = nsbfgs.minimize_max(fun, x0, jac=True)
+        black_box = nsbfgs.minimize(largest, x0, jac=True)
+        found = [ours.fun, min(values.max() for values, _ in seen.values()), black_box.fun]
+        gap = f"{np.ptp(found) / (1 + abs(ours.fun)):.0e}"
+        return [name, x0.size, fun(x0)[0].size, ours.nfev, len(seen), black_box.nfev, gap]
+
+    header = "problem", "n", "pieces", "`minimize_max`", "SLSQP", "`minimize`", "they agree to"
+    table("Calls to the end", header, (row(*each) for each in maxima()))
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    run_sections(smooth, kinked, large)
+    run_sections(smooth, kinked, large, few_rows, pieces)

@@ -230,6 +230,8 @@ class Result(dict[str, Any]):
         The largest violation of a constraint at x, in that constraint's units.
     multipliers : list of ndarray, or None
         On success, for each constraint c, the v with which the gradient of f + v'c vanishes.
+    weights : ndarray or None
+        From `minimize_max` only: the multiplier of each piece.
     hess_inv : operator or None
         The inverse Hessian of the descent that found x, with ``@`` and ``todense()``.
     method, stages

@@ -47,7 +47,7 @@ def minimize(
         Every call of `fun` is within the bounds.
     constraints : constraint or sequence of them, optional
         SciPy's `LinearConstraint`, `NonlinearConstraint` or dictionaries. They may have kinks, and
-        need no derivatives. Up to 500 variables, the linear ones hold at every call.
+        need no derivatives. As a rule the linear ones hold at every call.
     tol : float, optional
         Among kinks, the accuracy wanted in f, as a fraction of its scale: by default 1e-7. On a
         smooth f and for "L-BFGS-B" it sets the options `ftol` and `gtol`, as in SciPy.
