@@ -214,12 +214,6 @@ def test_a_checkpoint_resumes_whatever_the_parameters_hold(is_fresh, tmp_path):
     assert w.tolist() == whole.tolist()
 
 
-def with_backward(w):
-    value = (w * w).sum()
-    value.backward()
-    return value
-
-
 @pytest.mark.parametrize(
     ("change", "words"),
     [
@@ -227,7 +221,8 @@ def with_backward(w):
         (lambda w: {"loss": lambda: w}, "tensor of one number"),
         (lambda w: {"loss": lambda: w.sum().item()}, "tensor of one number"),
         (lambda w: {"loss": lambda: w.sum().detach()}, "does not depend"),
-        (lambda w: {"loss": lambda: with_backward(w)}, "must not call backward"),
+        (lambda w: {"loss": lambda: 1j * w.sum()}, "must be real"),
+        (lambda w: {"parameters": [w, torch.nn.Parameter(w.data[1:])]}, "shares its memory"),
         (lambda w: {"parameters": torch.nn.Linear(1, 1)}, r"model.parameters\(\)"),
         (lambda w: {"parameters": [("w", w)]}, "parameters must be"),
         (lambda w: {"parameters": iter([])}, "requires_grad"),

@@ -5,9 +5,11 @@ import math
 import os
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
 import pytest
+from scipy.optimize import rosen
 
 from nsbfgs import minimize
 from nsbfgs.base import system
@@ -44,11 +46,11 @@ def test_a_pool_for_all_cores_keeps_to_those_of_the_job(node):
 
     def pool(processes, initializer):
         sizes.append(processes)
-        return SimpleNamespace(map=lambda f, xs, chunksize: map(f, xs), shutdown=lambda **_: None)
+        return ThreadPoolExecutor(1)
 
     node.setenv("SLURM_CPUS_PER_TASK", "3")
     node.setattr("concurrent.futures.ProcessPoolExecutor", pool)
-    assert minimize(lambda x: x @ x, [1, 2], options={"workers": -1}).success
+    assert minimize(rosen, [1, 2], options={"workers": -1}).success
     assert sizes == [3]
 
 
@@ -80,9 +82,9 @@ def test_a_lock_on_windows_lies_beyond_the_data_and_leaves_the_position(monkeypa
     monkeypatch.setitem(sys.modules, "msvcrt", SimpleNamespace(locking=locking, LK_NBLCK=2))
     with open(tmp_path / "runs", "wb", buffering=0) as file:
         file.write(b"data")
-        system.lock_file(file.fileno(), per_process=False)
+        system.lock_file(file.fileno())
         with pytest.raises(BlockingIOError):
-            system.lock_file(file.fileno(), per_process=False)
+            system.lock_file(file.fileno())
         assert file.tell() == 4 < locked[0]
 
 

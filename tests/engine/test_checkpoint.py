@@ -187,7 +187,7 @@ def flipped(path):
         (from_the_future, {}, "format 4"),
         (None, {"x0": [0.0, 0, 0]}, "another problem"),
         (None, {"method": "bfgs"}, "method"),
-        (None, {"method": "l-bfgs-b-ns"}, "method"),
+        (None, {"method": "lmbm"}, "method"),
         (None, {"fun": quadratic([1, 2, 3])}, "another objective"),
         (None, {"fun": quadratic([1, 2, 3]), "maxfun": 10}, "another objective"),
         (None, {"fun": quadratic([1, 2, 3]), "ftarget": 1e9}, "another objective"),
