@@ -21,7 +21,7 @@ class InverseHessian(ABC):
     """A symmetric operator with `@` and `todense()`. SciPy's `aslinearoperator` takes it."""
 
     dtype = np.dtype(float)
-    __array_ufunc__ = None  # so that `array @ operator` comes here without forming the matrix
+    ndim = 2
 
     def __init__(self, n: int) -> None:
         self.shape = n, n
@@ -38,7 +38,17 @@ class InverseHessian(ABC):
     def __rmatmul__(self, other: Any) -> Matrix:
         return (self @ np.transpose(other)).T
 
-    __call__ = dot = matvec = rmatvec = matmat = __matmul__
+    __call__ = dot = matvec = rmatvec = matmat = rmatmat = __matmul__
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *operands: Any, **keywords: Any) -> Any:
+        """`array @ operator` forms no matrix. Most other functions do."""
+        if method == "__call__" and operands[-1] is self and not keywords:
+            if ufunc is np.matmul:
+                return self.__rmatmul__(operands[0])
+            if ufunc is np.multiply:
+                return self.__rmul__(operands[0])
+        dense = (each.todense() if isinstance(each, InverseHessian) else each for each in operands)
+        return getattr(ufunc, method)(*dense, **keywords)
 
     def todense(self) -> Matrix:
         return self._apply(np.eye(self.shape[0]))
@@ -47,6 +57,13 @@ class InverseHessian(ABC):
     def T(self) -> "InverseHessian":
         return self
 
+    H = T
+
+    def transpose(self) -> "InverseHessian":
+        return self
+
+    adjoint = transpose
+
     # Code written for SciPy's BFGS takes `hess_inv` for an array.
     def diagonal(self) -> Vector:
         return self.todense().diagonal()
@@ -54,10 +71,28 @@ class InverseHessian(ABC):
     def __getitem__(self, index: Any) -> Any:
         return self.todense()[index]
 
-    def __mul__(self, other: Any) -> Matrix:
+    def __mul__(self, other: Any) -> Any:
         return self.todense() * other
 
-    __rmul__ = __mul__
+    def __rmul__(self, other: Any) -> Any:
+        return self.todense() * other
+
+    def __add__(self, other: Any) -> Any:
+        return self.todense() + other
+
+    __radd__ = __add__
+
+    def __neg__(self) -> Any:
+        return self * -1
+
+    def __truediv__(self, other: Any) -> Any:
+        return self.todense() / other if np.ndim(other) else self * (1 / other)
+
+    def __sub__(self, other: Any) -> Any:
+        return self + -other
+
+    def __rsub__(self, other: Any) -> Any:
+        return -self + other
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Matrix:
         return np.asarray(self.todense(), dtype)
@@ -66,8 +101,31 @@ class InverseHessian(ABC):
         return f"<{self.shape[0]}x{self.shape[0]} {type(self).__name__}>"
 
 
+class _Operator(InverseHessian):
+    """It has the arithmetic of the `LinearOperator` of SciPy's L-BFGS-B, and forms no matrix."""
+
+    def __mul__(self, other: Any) -> Any:
+        return self @ other if np.ndim(other) else _Sum([(float(other), self)])
+
+    def __rmul__(self, other: Any) -> Any:
+        return self.__rmatmul__(other) if np.ndim(other) else self * other
+
+    def __add__(self, other: Any) -> Any:
+        is_operator = isinstance(other, InverseHessian)
+        return _Sum([(1.0, self), (1.0, other)]) if is_operator else super().__add__(other)
+
+
+class _Sum(_Operator):
+    def __init__(self, terms: list[tuple[float, InverseHessian]]) -> None:
+        super().__init__(terms[0][1].shape[0])
+        self._terms = terms
+
+    def _apply(self, columns: Matrix) -> Matrix:
+        return np.sum([factor * (each @ columns) for factor, each in self._terms], axis=0)
+
+
 @stored
-class LimitedInverse(InverseHessian):
+class LimitedInverse(_Operator):
     """BFGS updates of diag(initial) by the rows of `sk` and `yk`, oldest first."""
 
     def __init__(self, sk: Matrix, yk: Matrix, initial: Vector) -> None:
@@ -76,9 +134,13 @@ class LimitedInverse(InverseHessian):
         self.yk = yk
         self.initial = initial
 
-    def __mul__(self, other: Any) -> Matrix:
-        """A product, as for the `LinearOperator` of SciPy's L-BFGS-B."""
-        return self @ other if np.ndim(other) else super().__mul__(other)
+    def diagonal(self) -> Vector:
+        """Each update adds rho (rho y'Hy + 1) s s' - rho (s y'H + H y s')."""
+        diagonal = self.initial.copy()
+        for k, (s, y, rho) in enumerate(zip(self.sk, self.yk, self.rho, strict=True)):
+            hy = LimitedInverse(self.sk[:k], self.yk[:k], self.initial) @ y
+            diagonal += rho * s * ((rho * (y @ hy) + 1) * s - 2 * hy)
+        return diagonal
 
     @property
     def n_corrs(self) -> int:

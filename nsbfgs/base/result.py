@@ -62,7 +62,7 @@ class Reason(str, Enum):
         "not-finite",
         2,
         "f or its gradient is not finite at x, or at the points next to x that might lower f. "
-        "Set bounds that keep x where f is defined, or try another start.",
+        "Set bounds or constraints that keep x where f is defined, or try another start.",
     )
     UNBOUNDED = (
         "unbounded",

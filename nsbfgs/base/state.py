@@ -60,7 +60,9 @@ def freeze(root: Any, given: Sequence[Any]) -> tuple[Any, list[np.ndarray[Any, A
         kept = (field for field in fields if field not in derived)
         return [name, {field: node(getattr(value, field), is_constant) for field in kept}]
 
-    return node(root), arrays
+    frozen = node(root), arrays.copy()
+    arrays.clear()  # `node` refers to itself, and would keep them until the collector runs
+    return frozen
 
 
 def thaw(tree: Any, arrays: Sequence[np.ndarray[Any, Any]], given: Sequence[Any]) -> Any:
@@ -106,4 +108,6 @@ def thaw(tree: Any, arrays: Sequence[np.ndarray[Any, Any]], given: Sequence[Any]
                 return _CLASSES[name](value)
         return node
 
-    return build(tree)
+    root = build(tree)
+    objects.clear()
+    return root

@@ -18,6 +18,8 @@ _JOB_CORES = "SLURM_CPUS_PER_TASK", "NCPUS", "NSLOTS"
 _WINDOWS_POOL = 61
 #: A lock on Windows keeps readers from its bytes, so it lies far beyond the end of the file.
 _LOCKED_BYTE = 2**40
+#: The descriptors that hold a lock, which a fork would share.
+_LOCKED: set[int] = set()
 
 
 def usable_cores() -> int:
@@ -57,10 +59,10 @@ def control_groups(
         yield from (mount / group for group in (relative, *relative.parents))
 
 
-def lock_file(descriptor: int, *, per_process: bool) -> None:
-    """Raises BlockingIOError if another holds the lock. It ends when the file is closed.
+def lock_file(descriptor: int) -> None:
+    """Raises BlockingIOError if another holds the lock. Call `forget_lock` before closing the file.
 
-    A lock `per_process` is not inherited by forks, but does not keep out this process itself.
+    The lock ends when this descriptor is closed, and no fork prolongs it.
     """
     try:
         if sys.platform == "win32":
@@ -75,12 +77,28 @@ def lock_file(descriptor: int, *, per_process: bool) -> None:
         else:
             import fcntl
 
-            lock = fcntl.lockf if per_process else fcntl.flock
-            lock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            _LOCKED.add(descriptor)
     except OSError as error:
         if error.errno in (errno.EACCES, errno.EAGAIN):
             raise BlockingIOError from None
         raise
+
+
+def forget_lock(descriptor: int) -> None:
+    _LOCKED.discard(descriptor)
+
+
+def _drop_inherited_locks() -> None:
+    """The descriptors stay open, on nothing, since file objects of the parent's refer to them."""
+    while _LOCKED:
+        nothing = os.open(os.devnull, os.O_RDWR)
+        os.dup2(nothing, _LOCKED.pop(), inheritable=False)
+        os.close(nothing)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_drop_inherited_locks)
 
 
 def start_group(

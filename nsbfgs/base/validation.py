@@ -6,11 +6,12 @@ import inspect
 import math
 import numbers
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
 
+from nsbfgs.base.foreign_names import advice_for
 from nsbfgs.base.point import Matrix, Vector
 
 Check: TypeAlias = Callable[[str, Any], Any]
@@ -34,6 +35,33 @@ def signature(function: Any) -> inspect.Signature:
     return inspect.signature(function)
 
 
+def unpacked_arguments(function: Callable[..., Any], args: Any) -> tuple[Any, ...]:
+    """Any sequence is unpacked after x, unless the function can take it only as a whole."""
+    if isinstance(args, tuple):
+        return args
+    if isinstance(args, str | Mapping) or hasattr(args, "tocsr") or not np.iterable(args):
+        return (args,)
+    unpacked = tuple(args)
+    try:
+        signature(function).bind(None, *unpacked)
+    except TypeError:
+        return (args,)
+    except ValueError:  # it has no signature
+        pass
+    return unpacked
+
+
+def with_callers_errstate(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For a function of the user's that a method calls. Methods run without NumPy's warnings."""
+    state = np.geterr()
+
+    def called(*args: Any, **keywords: Any) -> Any:
+        with np.errstate(**state):
+            return function(*args, **keywords)
+
+    return called
+
+
 class UnknownNameError(ValueError, TypeError):
     """A misspelt name: a bad value in an `options` mapping, a bad keyword in a call."""
 
@@ -47,6 +75,7 @@ def unknown_name(kind: str, name: object, known: Iterable[str]) -> UnknownNameEr
         str(name).lower(), choices, n=1, cutoff=0.5
     )
     advice = f"did you mean {nearest[0]!r}?" if nearest else f"choose from {', '.join(choices)}"
+    advice = advice_for(kind, str(name), choices) or advice
     return UnknownNameError(f"unknown {kind} {brief(name)}; {advice}")
 
 

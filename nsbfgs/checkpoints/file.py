@@ -7,6 +7,7 @@ import json
 import os
 import shutil
 import time
+import tokenize
 import warnings
 import zipfile
 import zlib
@@ -29,9 +30,16 @@ _KIND = "nsbfgs checkpoint"
 _STEERING = "seed", "eps", "finite_diff_rel_step"
 #: Files from before these options must still match a run that does not use them.
 _LATER_OPTIONS = "precondition", "gaptol"
+#: These methods begin alike, so each goes on from a file of the others.
+_AKIN = {"auto", "l-bfgs-b", "l-bfgs-b-ns"}
+#: The entries of every format, up to any dot. No other is unpacked.
+_ENTRIES = {
+    *("best", "origin", "witness", "x0", "x", "hess_inv", "matrix", "sizes", "certificate"),
+    *("plane", "constraints", "weights", "learnt", "progress", "history", "state"),
+}
 _DAMAGE = (
     *(OSError, ValueError, LookupError, TypeError, EOFError, RuntimeError),
-    *(MemoryError, OverflowError, zipfile.BadZipFile, zlib.error),
+    *(MemoryError, OverflowError, SyntaxError, tokenize.TokenError, zipfile.BadZipFile, zlib.error),
 )
 
 
@@ -82,12 +90,14 @@ class Checkpoint:
             with open(self.path, "rb") as file, np.lib.npyio.NpzFile(file) as archive:
                 header = json.loads(str(archive["header"]))
                 self._check(header)
-                arrays = {name: archive[name] for name in archive.files}
+                names = (name for name in archive.files if name.partition(".")[0] in _ENTRIES)
+                arrays = {name: archive[name] for name in names}
             self._check_constraints(arrays.get("constraints", np.empty(0)))
             summary = Summary(header, arrays)
             if header["format"] == 2:
                 format_2.complete(summary, unpack(arrays), search)
-            if any(header.get(name, each) != each for name, each in self._settings.items()):
+            settings = self._settings | {"method": self._names[header["format"]]}
+            if any(header.get(name, each) != each for name, each in settings.items()):
                 summary.has_succeeded = False  # tighter tolerances undo a verdict
                 return summary, None
             is_exact = header.get("layout") == self._identity["layout"] and "state" in arrays
@@ -149,7 +159,8 @@ class Checkpoint:
             raise KeyError("kind")
         if header["format"] > FORMAT:
             raise self.refusal(f"has format {header['format']}, and this nsbfgs reads {FORMAT}")
-        if header["method"] != self._names[header["format"]]:
+        names = {header["method"], self._names[header["format"]]}
+        if len(names) > 1 and not names <= _AKIN:
             raise self.refusal(f"is of the method {header['method']}")
         if any(header[name] != self._identity[name] for name in ("n", "problem")):
             raise self.refusal("is of another problem: its x0, its bounds or its l1 differ")

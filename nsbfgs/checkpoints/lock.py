@@ -10,9 +10,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from nsbfgs.base.system import lock_file
+from nsbfgs.base.system import forget_lock, lock_file
 
-#: The system's lock belongs to a whole process, so the holders within this one are listed here.
+#: The holders within this process, since one of them may have to give way.
 _HOLDERS: "weakref.WeakValueDictionary[tuple[int, Path], Lock]" = weakref.WeakValueDictionary()
 _GUARD = threading.Lock()
 
@@ -53,7 +53,7 @@ def _lock(path: Path) -> int | None:
         except OSError:
             return None
         try:
-            lock_file(descriptor, per_process=True)  # forked workers may outlive a killed run
+            lock_file(descriptor)
         except BlockingIOError:
             os.close(descriptor)
             raise
@@ -62,12 +62,14 @@ def _lock(path: Path) -> int | None:
         with contextlib.suppress(FileNotFoundError):  # the last holder has just removed it
             if os.path.samestat(os.fstat(descriptor), path.stat()):
                 return descriptor
+        forget_lock(descriptor)
         os.close(descriptor)
 
 
 def _unlock(descriptor: int | None, owner: int, path: Path) -> None:
     if descriptor is None or owner != os.getpid():
         return
+    forget_lock(descriptor)
     # The file must not be taken from a later holder. Windows never removes a file that is open.
     steps: list[Callable[[], None]] = [path.unlink, functools.partial(os.close, descriptor)]
     for step in reversed(steps) if sys.platform == "win32" else steps:

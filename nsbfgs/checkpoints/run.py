@@ -116,7 +116,7 @@ class CheckpointedRun(Run):
             if self._done or checksum != _checksum(self._x):  # another machine, or another budget
                 break
             point = self._record(Point(self._x, f, g, norm(g) if g.size else 0.0, budget.nfev))
-            self._send(point if point.is_finite else Point(point.x, math.inf))
+            self._pass_on(point)
         summary.catch_up(self._search)
         return True
 
@@ -190,7 +190,8 @@ class CheckpointedRun(Run):
             self._file.warn("a later run has taken it over")
             return
         search = self._search
-        entries = summarize(search, self._witness or search.best, self._process.learnt())
+        learnt = {} if self._process is None else self._process.learnt()  # a replay may have ended
+        entries = summarize(search, self._witness or search.best, learnt)
         reason = verdict(search.evidence(), self._stop).reason
         has_succeeded = self._stop in (None, Reason.PROVED) and reason.status == 0
         entries["header"] |= {"has_succeeded": has_succeeded, "is_proved": reason is Reason.PROVED}

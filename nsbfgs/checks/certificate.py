@@ -123,13 +123,12 @@ class StationarityTest:
         weights, shortest = shortest_in_hull([each.g for each, _ in near], centre, search.box)
         length = norm(shortest)
         passed = length <= self.gtol(point) and self._is_level_in_units(point, shortest)
-        if at_best and (search.cuts.can_prove if passed else is_check):
+        if at_best and (passed or is_check):
             search.offer_cut(Plane.through([each for each, _ in near], weights))
         if passed and at_best:
             points = np.array([each.x for each, _ in near])
             certificate = Certificate(points, weights, max(far for _, far in near), length)
             search.findings.certify(search.best, certificate)
-            search.mean = Plane.through([each for each, _ in near], weights)
         return passed, shortest
 
     def _is_level_in_units(self, point: Point, slope: Vector) -> bool:

@@ -3,6 +3,7 @@
 import math
 
 from nsbfgs.base.point import Steps, norm
+from nsbfgs.checks.bounds import check_bounds
 from nsbfgs.checks.gradient import check_given_gradient
 from nsbfgs.checks.smoothness import check_smoothness
 from nsbfgs.checks.stationarity import check_stationarity
@@ -27,6 +28,8 @@ def check_end(search: Search, outcome: Outcome) -> Steps[bool]:
         yield from check_stationarity(search, outcome)
     if _doubts_gradient(search, outcome):
         yield from check_given_gradient(search)
+    if _doubts_bounds(search) and (yield from check_bounds(search)):
+        return True
     return _doubts_units(search) and (yield from check_units(search, outcome))
 
 
@@ -59,6 +62,12 @@ def _doubts_gradient(search: Search, outcome: Outcome) -> bool:
     has_died = evidence.smooth_minimum and search.landscape.gradient_has_died(outcome.end)
     is_testable = search.exact_gradient and not search.landscape.gradient_is_tested
     return is_testable and (is_unexplained or outcome.doubtful) and not has_died
+
+
+def _doubts_bounds(search: Search) -> bool:
+    """Differences are taken inside the box anyway."""
+    is_testable = search.box.bounded and search.exact_gradient and search.best.has_gradient
+    return is_testable and search.evidence().is_local_proof
 
 
 def _doubts_units(search: Search) -> bool:

@@ -60,7 +60,7 @@ def gradient_is_wrong(search: Search, centre: Point | None = None) -> Steps[bool
     landscape = search.landscape
     yield from measure_noise(search)
     centre = centre or (yield from perturbed(search, _CLEAR_OF_KINKS))
-    direction = landscape.random_step(landscape.travelled(search.best.x))
+    direction = landscape.random_direction(landscape.travelled(search.best.x))
     noise = landscape.noise_at(centre.f)
     return bool((yield from gradient_error(centre, direction, search.box, noise)))
 

@@ -65,7 +65,9 @@ def off_the_kinks(search: Search) -> Steps[Point]:
     fraction = _WARM_DISTANCE
     for _ in range(_WARM_TRIALS):
         point = yield from perturbed(search, fraction, wide=True)
-        excess = (point.f - best.f) / (_WARM_RISE * abs(best.f))
+        excess = (point.f - best.f) / (
+            _WARM_RISE * (abs(best.f) or search.landscape.scale_of(best.f) or math.inf)
+        )
         if excess < 2:
             break
         fraction /= excess
@@ -77,7 +79,7 @@ def extrapolate(search: Search, point: Point, step: Vector) -> Steps[None]:
     while 0 < norm(step) < math.inf:
         step = 4 * step
         further = yield search.value_at(search.box.project(point.x + step))
-        if further.f >= point.f:
+        if further.f >= point.f - search.landscape.tolerance(point.f):
             return
         if has_run_off(search, further):
             return stop_if_unbounded(search, further)
@@ -94,7 +96,7 @@ def along_valley(search: Search, behind: Vector) -> Steps[Point]:
     landscape = search.landscape
     move = x - behind
     aside = landscape.random_step(landscape.sizes(x))
-    aside *= _ASIDE * norm(move) / norm(aside)
+    aside *= _ASIDE * norm(move) / (norm(aside) or 1.0)
     point = yield search.box.project(x + _ALONG * move + aside)
     return point if point.f < math.inf else (yield from perturbed(search, _ASIDE))
 

@@ -72,6 +72,8 @@ def _gather(search: Search, outcome: Outcome) -> Steps[bool]:
         downhill = shortest / -length
         trial = yield search.box.project(centre.x + radius / 2 * downhill)
         is_cornered = norm(trial.x - centre.x) < radius / 8  # the box ends the way down first
+        if trial.f == math.inf:  # one call may fail by chance
+            trial = yield search.box.project(centre.x + radius / 3 * downhill)
         if trial.f == math.inf:
             note(centre.f, stationary=is_cornered, fault=None if is_cornered else Reason.NOT_FINITE)
             break

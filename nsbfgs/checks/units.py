@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from nsbfgs.base.point import Point, Steps, Vector
+from nsbfgs.base.point import EPSILON, Point, Steps, Vector, dot
 from nsbfgs.engine.search import Search
 from nsbfgs.engine.stopping import Outcome
 
@@ -21,9 +21,17 @@ _TRIAL = 1e-3
 _DAMPING = 0.7
 #: The most by which a size changes between trials, so that none lands far from the last.
 _MOST_CHANGE = 1e4
+#: Once a trial goes beyond the size that a variable has had, by this much at most.
+_CAUTIOUS_CHANGE = 30
+#: A slope is mere rounding if, over that size, it changes f by this many roundings.
+_ROUNDINGS = 100
+#: Chance may make the size of a single variable seem this many times too large.
+_BY_CHANCE = 100
+#: Evidence stands in new units if its mean slope leaves this fraction of f's scale open.
+_LEFT_OPEN = 1e-5
 #: The trials end when every size changes by less than this factor.
 _CLOSE_ENOUGH = 5
-_MOST_TRIALS = 8
+_MOST_TRIALS = 12
 _MOST_RESCALINGS = 3
 #: A variable has converged, whatever its unit, once its slope is this fraction of its first.
 _CONVERGED = 1e-3
@@ -37,6 +45,12 @@ def spread(values: Vector) -> float:
     usable = np.sort(values[(values > 0) & (values < math.inf)])
     tail = int(_TAIL * usable.size)
     return float(usable[-1 - tail] / usable[tail]) if usable.size else 1.0
+
+
+def _wide_spread(values: Vector, by_chance: float) -> float:
+    """It counts a single large value too, as far as chance does not explain that."""
+    usable = values[(values > 0) & (values < math.inf)]
+    return max(spread(values), usable.max() / np.median(usable) / by_chance) if usable.size else 1.0
 
 
 def check_first_units(search: Search) -> Steps[bool]:
@@ -109,27 +123,44 @@ def _rescale(search: Search) -> Steps[bool]:
     sizes = np.minimum(np.where(guess > 0, guess, float(guess.max()) or 1.0), widths)
     if landscape.scaling is not None:
         sizes = landscape.scaling
+    seen = landscape.sizes(point.x)
+    is_spent = np.zeros(box.size, bool)
     for _ in range(_MOST_TRIALS):
         trial = yield box.reflect(point.x, landscape.random_step(sizes, _TRIAL))
         if trial.f == math.inf:
             sizes = sizes / 100
             target = target / 100
             continue
-        effects = np.maximum(abs(point.g), abs(trial.g - point.g)) * sizes
-        felt = (effects > 0) & (effects < math.inf)
+        slopes = np.maximum(abs(point.g), abs(trial.g - point.g))
+        effects = slopes * sizes
+        # A slope that dies away further out, as that of a rate does, shows the size outright.
+        moves = abs(trial.x - point.x)
+        has_died = (moves > seen) & (abs(trial.g) < abs(point.g) / 2)
+        sizes = np.where(has_died, moves, sizes)
+        is_spent |= has_died
+        terms = max(landscape.scale_of(point.f), dot(abs(point.g), seen))
+        is_rounding = slopes * seen <= _ROUNDINGS * EPSILON * terms
+        felt = (effects > 0) & (effects < math.inf) & ~(is_spent | is_rounding)
         if not felt.any():
             return False
         target = target or float(np.quantile(effects[felt], 0.75, method="higher"))
         factors = np.where(felt, (target / effects) ** _DAMPING, 1)
         corrected = np.minimum(sizes * factors.clip(1 / _MOST_CHANGE, _MOST_CHANGE), widths)
-        change = spread(corrected / sizes)
+        corrected = np.minimum(corrected, _CAUTIOUS_CHANGE * np.maximum(sizes, seen / _TRIAL / 10))
+        change = _wide_spread(corrected / sizes, _CLOSE_ENOUGH)
         sizes = corrected
         if change < _CLOSE_ENOUGH:
             break
     else:
         return False
     known = 1.0 if landscape.scaling is None else landscape.scaling
-    if not spread(np.where(felt, sizes / known, 0)) > BAD_SPREAD or spread(sizes) > 1e100:
+    is_bad = _wide_spread(np.where(felt, sizes / known, 0), _BY_CHANCE) > BAD_SPREAD
+    if not is_bad or spread(sizes) > 1e100:
         return False
     landscape.note_scaling(np.where(sizes > 0, sizes, sizes.max()))
+    # A mean slope that seemed slight may not be so over these sizes.
+    mean = search.mean
+    fall = math.inf if mean is None else box.fall(point.x, mean.slope, sizes)
+    if landscape.kinked and fall > landscape.tolerance(point.f, _LEFT_OPEN):
+        search.findings.forget()
     return True

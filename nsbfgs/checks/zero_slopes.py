@@ -5,6 +5,9 @@ A symmetric x0 puts them on a ridge, as does the user's sign(0).
 
 import math
 
+import numpy as np
+from numpy.typing import NDArray
+
 from nsbfgs.base.point import Point, Steps, Vector
 from nsbfgs.base.result import Reason
 from nsbfgs.checks.gradient import gradient_is_wrong
@@ -13,6 +16,8 @@ from nsbfgs.engine.search import Search, Stop
 
 #: A variable has not moved, or has no slope, if it is within this fraction of the others'.
 _ROUNDING = 1e-8
+#: A variable that cancels out of f may still change it by this fraction of its scale.
+_CANCELLED = 1e-13
 #: The moves, as fractions of each size. A longer one is tried only while f has not changed.
 _MOVES = 1e-3, 1e-2, 1e-1, 1.0
 #: This many place the edge of a plateau to within a third of its distance.
@@ -20,44 +25,83 @@ _BISECTIONS = 3
 
 
 def check_zero_slopes(search: Search) -> Steps[bool]:
-    """Whether a clearly lower point was found, on either side."""
+    """Whether a clearly lower point was found, on either side. If not, x stays where it is."""
     best = search.best
-    box = search.box
     landscape = search.landscape
-    idle = abs(best.x - search.x0) <= _ROUNDING * abs(search.x0)
-    if landscape.origin.has_gradient:  # an earlier check may have moved it along its plateau
-        idle |= (landscape.origin.g == 0) & (best.g == 0 if best.has_gradient else True)
-    if best.has_gradient:
-        idle &= abs(best.g) <= _ROUNDING * best.g_norm
-    idle &= box.lower < box.upper
-    if not idle.any():
+    landscape.idle = None
+    suspects = _without_slope(search)
+    if not suspects.any():
         return False
-    direction = idle * landscape.random_step(landscape.sizes(best.x))
+    direction = suspects * landscape.random_direction(landscape.sizes(best.x))
+    idle = suspects
     for side in direction, -direction:
-        nearby = yield from _nearest_change(search, best, side)
+        first, nearby = yield from _nearest_change(search, best, side)
         changes_with_no_slope = best.g_norm == 0 and nearby.f not in (best.f, math.inf)
         if changes_with_no_slope:
             nearby = nearby if nearby.g.size else (yield nearby.x)
             if nearby.g_norm == 0 and (yield from gradient_is_wrong(search, nearby)):
                 raise Stop(Reason.WRONG_GRADIENT)
-        if nearby.f < best.f - landscape.tolerance(best.f):
+        if best.f - nearby.f > _least_change(search, best):
+            nearby = yield from _without_needless_moves(search, best, nearby)
             yield from extrapolate(search, nearby, nearby.x - best.x)
             return True
+        search.best = best  # only rounding has lowered f
+        is_level = abs(first.f - best.f) <= _least_change(search, best)
+        idle = idle & (_is_slight(first) if first.has_gradient else is_level)
+    landscape.idle = idle if 0 < idle.sum() < idle.size else None
     return False
 
 
-def _nearest_change(search: Search, centre: Point, direction: Vector) -> Steps[Point]:
-    """A rise beyond a plateau is bisected, since the move may have passed over a lower step."""
+def _without_slope(search: Search) -> NDArray[np.bool_]:
+    """Those that have not moved either."""
+    best = search.best
+    origin = search.landscape.origin
+    is_unmoved = abs(best.x - search.x0) <= _ROUNDING * search.landscape.sizes(search.x0)
+    if origin.has_gradient:  # an earlier check may have moved it along its plateau
+        is_unmoved |= (origin.g == 0) & (best.g == 0 if best.has_gradient else True)
+    is_free = search.box.lower < search.box.upper
+    return is_unmoved & is_free & (_is_slight(best) if best.has_gradient else True)
+
+
+def _is_slight(point: Point) -> NDArray[np.bool_]:
+    return abs(point.g) <= _ROUNDING * point.g_norm
+
+
+def _least_change(search: Search, point: Point) -> float:
+    return search.landscape.tolerance(point.f, _CANCELLED)
+
+
+def _without_needless_moves(search: Search, best: Point, lower: Point) -> Steps[Point]:
+    """Those that still have no slope go back, if f is then as low."""
+    is_needless = (lower.x != best.x) & (_is_slight(lower) if lower.has_gradient else False)
+    x = np.where(is_needless, best.x, lower.x)
+    if not is_needless.any() or np.array_equal(x, best.x):
+        return lower
+    point = yield x
+    if point.f - lower.f > _least_change(search, best):
+        return lower
+    search.best = point
+    return point
+
+
+def _nearest_change(search: Search, centre: Point, direction: Vector) -> Steps[tuple[Point, Point]]:
+    """The first trial, and the first at which f has changed.
+
+    A rise beyond a plateau is bisected, since the move may have passed over a lower step.
+    """
+    least = _least_change(search, centre)
     level = 0.0
+    trials = []
     for length in _MOVES:
-        point = yield search.value_at(search.box.reflect(centre.x, length * direction))
-        if point.f != centre.f:
+        trials.append((yield search.value_at(search.box.reflect(centre.x, length * direction))))
+        if abs(trials[-1].f - centre.f) > least:
             break
         level = length
-    for _ in range(_BISECTIONS if level and point.f > centre.f else 0):
+    point = trials[-1]
+    for _ in range(_BISECTIONS if level and point.f > centre.f + least else 0):
         middle = math.sqrt(level * length)
         point = yield search.value_at(search.box.reflect(centre.x, middle * direction))
-        if point.f < centre.f:
+        if point.f < centre.f - least:
             break
-        level, length = (middle, length) if point.f == centre.f else (level, middle)
-    return point
+        level, length = (middle, length) if point.f <= centre.f + least else (level, middle)
+    return trials[0], point

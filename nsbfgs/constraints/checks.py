@@ -24,7 +24,7 @@ _CLEAR_OF_KINKS = 1e-2
 
 def _start(run: ConstrainedPhases) -> Steps[None]:
     search = run.search
-    system = run.search.system
+    system = search.system
     x = search.first_x if search.warm_start is None else search.warm_start.x
     point = yield x
     if point.f == math.inf:
@@ -59,8 +59,8 @@ def _release_rows(run: ConstrainedPhases) -> Steps[None]:
 def _seek_feasible(run: ConstrainedPhases) -> Steps[None]:
     """Minimize the violation alone: from the best point, from the first, and from random ones."""
     search = run.search
-    system = run.search.system
-    landscape = run.search.landscape
+    system = search.system
+    landscape = search.landscape
     x = search.best.x
     ends = list[Restored]()
     starts = [x]
@@ -87,7 +87,7 @@ def _seek_feasible(run: ConstrainedPhases) -> Steps[None]:
 def _check_derivatives(run: ConstrainedPhases) -> Steps[None]:
     """End the run if a Jacobian, or the gradient of f, does not match the values."""
     search = run.search
-    landscape = run.search.landscape
+    landscape = search.landscape
     sizes = landscape.sizes(search.best.x)
     x = search.box.reflect(search.best.x, landscape.random_step(sizes, _CLEAR_OF_KINKS))
     direction = landscape.random_step(sizes)

@@ -41,9 +41,10 @@ class ExactRounds(Rounds):
 
     def __init__(self, search: ConstrainedSearch, start: Start, plan: Plan) -> None:
         super().__init__(search, start, plan)
-        self.weights = self.weights_for(search.estimate)
         self._gaptol = search.cuts.gaptol if search.cuts.are_exact else None
-        self.weights = np.maximum(self.weights, search.learnt.pop("penalties", 0))
+        self.weights = np.maximum(
+            self.weights_for(search.estimate), search.learnt.pop("penalties", 0)
+        )
         self.begin()
 
     def learnt(self) -> dict[str, Any]:

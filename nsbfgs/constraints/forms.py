@@ -7,7 +7,14 @@ from typing import Any
 import numpy as np
 
 from nsbfgs.base.point import Vector
-from nsbfgs.base.validation import brief, real_array, signature, step_sizes, unknown_name
+from nsbfgs.base.validation import (
+    brief,
+    real_array,
+    step_sizes,
+    unknown_name,
+    unpacked_arguments,
+    with_callers_errstate,
+)
 
 _KEYS = "type", "fun", "jac", "args"
 _SCHEMES = "2-point", "3-point", "cs"
@@ -137,7 +144,7 @@ def _from_dictionary(name: str, given: Mapping[str, Any]) -> Block:
         raise ValueError(f"{name}['type'] must be 'eq' or 'ineq', not {given.get('type')!r}")
     fun = _function(name, given.get("fun"))
     jac = _derivative(name, given.get("jac"))
-    args = _arguments(fun, given.get("args", ()))
+    args = unpacked_arguments(given["fun"], given.get("args", ()))
     return Block(
         name,
         lambda x: fun(x, *args),
@@ -148,26 +155,10 @@ def _from_dictionary(name: str, given: Mapping[str, Any]) -> Block:
     )
 
 
-def _arguments(fun: Callable[..., Any], args: Any) -> tuple[Any, ...]:
-    """A sequence is unpacked, as by SLSQP, unless the function can take it only as a whole."""
-    if isinstance(args, tuple | list):
-        return tuple(args)
-    if isinstance(args, str | Mapping) or is_sparse(args) or not np.iterable(args):
-        return (args,)
-    unpacked = tuple(args)
-    try:
-        signature(fun).bind(None, *unpacked)
-    except TypeError:
-        return (args,)
-    except ValueError:  # it has no signature
-        pass
-    return unpacked
-
-
 def _function(name: str, fun: Any) -> Callable[..., Any]:
     if not callable(fun):
         raise TypeError(f"{name}: fun must be callable, not {brief(fun)}")
-    return fun
+    return with_callers_errstate(fun)
 
 
 def _derivative(name: str, jac: Any) -> Callable[..., Any] | None:
@@ -175,7 +166,7 @@ def _derivative(name: str, jac: Any) -> Callable[..., Any] | None:
         raise TypeError(
             f"{name}: jac must be callable, None or one of {_SCHEMES}, not {brief(jac)}"
         )
-    return jac if callable(jac) else None
+    return with_callers_errstate(jac) if callable(jac) else None
 
 
 def _limits(name: str, lb: Any, ub: Any) -> tuple[Vector, Vector]:

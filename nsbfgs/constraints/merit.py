@@ -38,6 +38,8 @@ class Taken(NamedTuple):
 class MeritSearch:
     #: Whether it has changed the model, which must then propose again.
     is_outdated = False
+    #: The trials at which f was not finite.
+    undefined = 0
 
     def __init__(
         self, search: ConstrainedSearch, start: Iterate, direction: Direction, weights: Vector
@@ -90,6 +92,7 @@ class MeritSearch:
             level = self.merit - _ARMIJO * t * self.predicted + self.chance * (not trial)
             point = yield from self._evaluate(x, level)
             merit = self.merit_of(point)
+            self.undefined += point.f == math.inf
             if merit > level and model.is_fresh and self._mends_scale(model, point, t):
                 break
             if merit > level and not among_kinks and self._is_bent(point, t, level):

@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from nsbfgs.base.point import Point, Steps
+from nsbfgs.base.result import Reason
 from nsbfgs.checks.noise import measure_noise
 from nsbfgs.checks.runaway import stop_if_unbounded
 from nsbfgs.constraints.iterate import Iterate
@@ -47,6 +48,8 @@ class SQPDescent(Descent):
         self._watch = Watch(search)
         self._weights = np.zeros(point.values.size)
         self._has_measured_noise = False
+        #: Whether the edge of the domain of f cut the last step short.
+        self._is_at_edge = False
         #: It is None once the first matrix is made.
         self._start: tuple[Evaluation, float | None] | None = point, start.first_step
 
@@ -80,6 +83,7 @@ class SQPDescent(Descent):
             return (yield from self._end_at_minimum(line, point))
         can_step = line.predicted > -line.chance and not self._progress.is_idle
         taken = (yield from line.run(self._model, self._among_kinks)) if can_step else None
+        self._is_at_edge = line.undefined > 1 if can_step else self._is_at_edge
         if taken is None:
             return None if line.is_outdated else (yield from self._after_failure(line))
         self._take(line, taken)
@@ -191,6 +195,7 @@ class SQPDescent(Descent):
         point = self._at.point
         end = yield from search.restore(point)
         if end is not None and search.findings.agree(end.f, abs(end.f - line.merit_of(point))):
-            search.conclude(end.f, line.direction.multipliers)
+            seen = {"fault": Reason.NOT_FINITE} if self._is_at_edge else {}
+            search.conclude(end.f, line.direction.multipliers, **seen)
         self.point = end or Point(point.x, math.inf)
         return Ending.STUCK

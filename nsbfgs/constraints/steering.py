@@ -29,7 +29,7 @@ class SteeredStep(NamedTuple):
     weights: Vector
     multipliers: Vector
     is_at_most: NDArray[np.bool_]
-    conflicts: bool
+    conflicts: bool = False
 
 
 class SteeredProgram:
@@ -71,8 +71,9 @@ class SteeredProgram:
             if not (step.is_at_most & self._is_elastic & self._is_movable).any() or holds(step.z):
                 return step._replace(conflicts=bool(self._at_first[~self._is_movable].any()))
             found.append((step, (self._at_first - self._violations(step.z)).sum()))
-        enough = min(_STEERING * found[-1][1], found[-1][1])
-        return next((each for each, gain in found if gain >= enough), step)
+        enough = min(_STEERING * found[-1][1], found[-1][1])  # by rounding, it may be negative
+        step = next((each for each, gain in found if gain >= enough), step)
+        return step._replace(conflicts=True)
 
     def _solve(self, limit: float, warm: Vector) -> SteeredStep:
         program = self._program
@@ -85,7 +86,7 @@ class SteeredProgram:
         z = program.solve(np.zeros(normals.shape[1]), 1.0, 0.0, self._deadline).step
         weights, of_rows = np.split(program.weights.copy(), [count])
         multipliers = of_rows * self._row_units
-        return SteeredStep(self._unit * z, weights, multipliers, abs(of_rows) >= most, True)
+        return SteeredStep(self._unit * z, weights, multipliers, abs(of_rows) >= most)
 
     def _violations(self, z: Vector) -> Vector:
         excess = self._rows.normals @ z - self._rows.limits

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from nsbfgs.base.point import Steps, dot, norm
+from nsbfgs.base.point import Point, Steps, dot, norm
 from nsbfgs.base.state import stored
 from nsbfgs.constraints.iterate import Iterate
 from nsbfgs.constraints.merit import MeritSearch, Taken
@@ -47,7 +47,9 @@ class Watch:
         leaving = dot(lagrangian.gradient(line.start.pieces, line.start.jacobian), s)
         sy = dot(s, taken.y)
         if search.cuts.gaptol is not None and search.system.functions.are_exact:
-            search.cuts.compare(start.f, start.f + change, leaving - chance, leaving + sy + chance)
+            search.cuts.compare(
+                start, Point(end.x, start.f + change), leaving - chance, leaving + sy + chance
+            )
         error = abs(change - leaving - sy / 2) - _OVER_CHANCE * chance
         error -= dot(line.start.errors(multipliers) + taken.end.errors(multipliers), abs(s))
         is_short = abs(s / search.system.sizes(end.x)).max() < _SHORT_STEP

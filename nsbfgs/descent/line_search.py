@@ -53,7 +53,7 @@ class Step:
         if curved and sy > _VISIBLE_CURVATURE * search.landscape.precision * abs(start.f):
             kink = abs((end.f - start.f - gs) / sy - 0.5)
         if kink is None or kink > 0.5:
-            search.cuts.compare(start.f, end.f, gs, gs + sy)
+            search.cuts.compare(start, end, gs, gs + sy)
         return Step(end, t, length, sy if curved else 0.0, kink)
 
 

@@ -98,6 +98,8 @@ class Cuts:
         self.plane: Plane | None = None
         self._witness = Point(x0, math.inf)
         self.may_be_convex = True
+        #: The calls that have shown otherwise, until a check has looked between them.
+        self.refuted_by: tuple[Point, Point] | None = None
         #: False if a slope that goes into the planes comes from differences.
         self.are_exact = True
         #: The latest calls, as many as a bundle may later want.
@@ -126,7 +128,10 @@ class Cuts:
         landscape = self._landscape
         return max(_ROUNDING, _ROUNDINGS * landscape.precision) * terms + 2 * landscape.tolerance(f)
 
-    def refute(self) -> None:
+    def refute(self, calls: tuple[Point, Point] | None = None) -> None:
+        """With the two calls that show it, if there are two."""
+        if self.may_be_convex:
+            self.refuted_by = calls
         self.may_be_convex = False
         self.plane = None
         self.keep_calls(0)
@@ -139,15 +144,17 @@ class Cuts:
             with np.errstate(all="ignore"):
                 s = point.x - best.x
                 lost = self._lost(best.x, point, best)
-            self.compare(best.f, point.f, dot(best.g, s) - lost, dot(point.g, s) + lost)
-        if self.plane is not None and self._lies_above(self.plane, point):
+            self.compare(best, point, dot(best.g, s) - lost, dot(point.g, s) + lost)
+        if self.plane is not None and self._lies_above(self.plane, best, point):
             self.refute()
 
-    def compare(self, f: float, next_f: float, leaving: float, arriving: float = math.inf) -> None:
+    def compare(self, start: Point, end: Point, leaving: float, arriving: float = math.inf) -> None:
         """Along a step s, the change of a convex f lies between the values of g's at its ends."""
-        excess = max(leaving - (next_f - f), (next_f - f) - arriving)
-        if excess > 0 and excess > self.allowance(abs(f) + abs(next_f) + abs(self._witness.f), f):
-            self.refute()
+        change = end.f - start.f
+        excess = max(leaving - change, change - arriving)
+        terms = abs(start.f) + abs(end.f) + abs(self._witness.f)
+        if excess > 0 and excess > self.allowance(terms, start.f):
+            self.refute((start, end))
 
     def offer(self, plane: Plane, best: Point) -> None:
         """Keep the mixture of this plane and the last that is highest where the minimum may be."""
@@ -194,11 +201,14 @@ class Cuts:
         error = best.f - height
         return Cut(x, best.f, error, plane.slope.copy(), calls, weights, bound)
 
-    def _lies_above(self, plane: Plane, *points: Point) -> bool:
-        for point in points:
-            terms = abs(point.f) + abs(plane.constant)
+    def _lies_above(self, plane: Plane, best: Point, other: Point) -> bool:
+        """The plane comes of calls like the best, and has their rounding wherever it is tested."""
+        for point in best, other:
+            terms = abs(point.f) + abs(best.f) + abs(plane.constant)
             excess = plane.at(point.x) - point.f - self.allowance(terms, point.f)
-            if excess > 0 and excess > self._lost(point.x, point, self._witness):
+            if excess > 0 and excess > max(
+                self._lost(each.x, each, self._witness) for each in (point, best)
+            ):
                 return True
         return False
 

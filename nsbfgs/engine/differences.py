@@ -35,6 +35,8 @@ _TOO_NOISY = 1e-12
 #: Beside kinks a step is this power of the rounding unit, and is taken this many steps away.
 KINK_EXPONENT = 0.68
 KINK_OFFSET = 50
+#: The multiples of a step that are tried after it has failed.
+_OTHER_STEPS = -1.0, 0.7, -0.7
 #: If no probe changes f, it is coarser than it looks. These relative steps are then tried.
 _WIDER = 1e-3, 3e-2, 1.0
 
@@ -117,21 +119,26 @@ class Differences:
             g[self._free], _ = yield from self._slopes(point, self._free, steps, self.scheme)
             if not self._calibrated:
                 self._calibrated = True
+                yield from self._mend(point, g, steps)
                 yield from self._find_large_variables(point, g)
                 yield from self._find_small_variables(point, g)
                 steps = self._steps(point.x)
             if self.scheme == "2-point":
                 landscape.note_resolution(float(np.min(steps, where=steps > 0, initial=math.inf)))
         if self.scheme != "cs":
-            # f is not finite on one side of x: try the other.
-            unknown = np.flatnonzero(~np.isfinite(g))
-            g[unknown], _ = yield from self._slopes(point, unknown, -steps, "2-point")
+            yield from self._mend(point, g, steps)
             yield from self._off_plateau(point, g, steps)
         if self.search.l1 is not None:
             g += self.search.l1.slope(point.x)
         g_norm = norm(g)
         self.search.record_differences(point, g, g_norm)
         return Point(point.x, point.f if g_norm < math.inf else math.inf, g, g_norm)
+
+    def _mend(self, point: Point, g: Vector, steps: Vector) -> Steps[None]:
+        """Where a probe has failed, f may be undefined on that side, or the call just unlucky."""
+        for factor in _OTHER_STEPS:
+            unknown = np.flatnonzero(~np.isfinite(g))
+            g[unknown], _ = yield from self._slopes(point, unknown, factor * steps, "2-point")
 
     def _steps(self, x: Vector) -> Vector:
         power = 1 / 3 if self.scheme == "3-point" else 1 / 2
@@ -176,6 +183,7 @@ class Differences:
             least[off] = wanted[off]
             landscape.note_least_sizes(least)
             g[off], _ = yield from self._slopes(point, off, self._steps(point.x), self.scheme)
+            yield from self._mend(point, g, self._steps(point.x))
 
     def _beside_kinks(self, point: Point, g: Vector) -> Steps[Vector]:
         """Differences that straddle a kink mix two pieces of f, and descents end up on kinks.

@@ -9,6 +9,7 @@ import struct
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nsbfgs.base.box import Box
 from nsbfgs.base.point import EPSILON, Point, Vector, norm
@@ -59,6 +60,8 @@ class Landscape:
         #: Those sizes, if they differ so much that the methods must step in them.
         self.scaling: Vector | None = None
         self.rescalings = 0
+        #: The variables on which f does not depend near the best point. No random step moves them.
+        self.idle: NDArray[np.bool_] | None = None
         #: The rounding unit of f, and whether a value has yet shown it for certain.
         self.precision = EPSILON
         self.precision_known = False
@@ -195,6 +198,11 @@ class Landscape:
         return scaling * (moved + moved.mean()) if has_moved else self.sizes(x)
 
     def random_step(self, lengths: Vector, fraction: float = 1.0) -> Vector:
+        """The same as `random_direction`, in the variables that are not idle."""
+        step = self.random_direction(lengths, fraction)
+        return step if self.idle is None else step * ~self.idle
+
+    def random_direction(self, lengths: Vector, fraction: float = 1.0) -> Vector:
         """In each variable, half to all of this fraction of its length, within the box's width."""
         draws = self.random.uniform(-0.5, 0.5, lengths.size)
         draws += np.copysign(0.5, draws)

@@ -1,11 +1,8 @@
 """Drive a run with the user's function: the only place that calls it."""
 
-import contextlib
-import os
 import sys
-import threading
 import weakref
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,9 +10,9 @@ import numpy as np
 
 from nsbfgs.base.point import Vector
 from nsbfgs.base.result import Result
-from nsbfgs.base.system import usable_cores
 from nsbfgs.base.validation import brief
 from nsbfgs.engine.run import Run
+from nsbfgs.engine.workers import mapper
 
 #: From this n, a copy of the gradient costs more than finding out whether it is needed.
 _LARGE = 4000
@@ -86,46 +83,10 @@ def attach(error: BaseException, name: str, outcome: Any) -> None:
 
 
 def _drive_by_values(run: Run, fun: WithArguments, workers: Any) -> None:
-    with mapper(workers) as parallel_map:
+    with mapper(workers, fun) as parallel_map:
         while not run.done:
             probes = run._probes_due() if parallel_map else None
             for f in [fun(run.ask())] if probes is None else parallel_map(fun, probes):
                 if not run.done and (probes is None or not run._is_last_call):
                     run.ask()
                     run.tell(f)
-
-
-@contextlib.contextmanager
-def mapper(workers: Any) -> Iterator[Any]:
-    """The `map` function that the option `workers` asks for, or None."""
-    if workers is None or workers == 1:
-        yield None
-    elif callable(workers):
-        yield workers
-    else:
-        from concurrent.futures import ProcessPoolExecutor  # slow to import
-
-        # Unlike `multiprocessing.Pool`, this raises if a worker dies.
-        processes = usable_cores() if workers == -1 else workers
-        pool = ProcessPoolExecutor(processes, initializer=_end_with_parent)
-
-        def shared_out(fun: WithArguments, probes: Iterable[Vector]) -> Iterator[Any]:
-            points = list(probes)
-            return pool.map(fun, points, chunksize=1 + len(points) // (4 * processes))
-
-        try:
-            yield shared_out
-        finally:
-            pool.shutdown(cancel_futures=True)
-
-
-def _end_with_parent() -> None:
-    """A worker whose parent is killed would otherwise wait for its next task for ever."""
-    from multiprocessing import parent_process
-
-    def watch() -> None:
-        if (parent := parent_process()) is not None:
-            parent.join()
-            os._exit(1)
-
-    threading.Thread(target=watch, daemon=True).start()

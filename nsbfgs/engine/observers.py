@@ -7,7 +7,7 @@ import numpy as np
 
 from nsbfgs.base.point import Point
 from nsbfgs.base.result import Reason, calls_by_method, new_result
-from nsbfgs.base.validation import signature
+from nsbfgs.base.validation import signature, with_callers_errstate
 from nsbfgs.engine.search import Search, Stop
 
 
@@ -72,6 +72,7 @@ def callback_observer(callback: Any, search: Search, name: str) -> Callable[[Poi
     if callback is None:
         return None
     wants_result = takes_result(callback)
+    callback = with_callers_errstate(callback)
 
     def observe(point: Point) -> None:
         try:

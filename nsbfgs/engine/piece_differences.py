@@ -42,6 +42,8 @@ class DifferencesOfPieces(Differences):
         search = self.search
         steps = self._steps(x)
         jacobian = np.zeros((values.size, x.size))
+        if search.box.all_fixed:
+            return jacobian
         if self.scheme == "cs":
             probes = [(x + 1j * steps)[self._free]]
             imaginary = yield from self._values(x, self._free, probes)

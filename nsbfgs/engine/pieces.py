@@ -62,12 +62,14 @@ class Maximum:
         count = call.g.size // (1 + call.x.size * has_gradient)
         return Pieces(call.g[:count], call.g[count:].reshape(-1, call.x.size))
 
-    def note(self, x: Vector, pieces: Pieces, is_probe: bool) -> None:
+    def note(self, call: Point, has_gradient: bool) -> None:
+        """Of the calls for differences, `DifferencesOfPieces` says which to keep."""
+        pieces = self.split(call, has_gradient)
         self.count = self.count or pieces.values.size
         self.latest = pieces.values
         self._largest.append(int(pieces.values.argmax()) if pieces.values.size else 0)
-        if not is_probe:
-            self.keep(x, pieces)
+        if has_gradient:
+            self.keep(call.x, pieces)
 
     def keep(self, x: Vector, pieces: Pieces) -> None:
         self._kept.appendleft((x, pieces))
@@ -79,6 +81,12 @@ class Maximum:
         """Differences may have been taken just beside x. The slopes are then theirs."""
         pieces = next(pieces for each, pieces in self._kept if each is x)
         return pieces if pieces.slopes.size else pieces._replace(slopes=self._kept[0][1].slopes)
+
+    def weight_of_one(self, call: int) -> Vector | None:
+        """For want of multipliers: all of it on the piece that was the largest at this call."""
+        if not (self.count and 0 <= call < len(self._largest)):
+            return None
+        return np.eye(1, self.count, self._largest[call])[0]
 
     def take_up(self, weights: Vector | None, calls: int) -> None:
         """After an earlier run of so many calls."""
@@ -96,7 +104,7 @@ class Maximum:
 def largest(call: Point, pieces: Pieces, number: int) -> Point:
     """f and its gradient. Any slope that is not finite spoils that."""
     if not pieces.slopes.size:
-        return Point(call.x, call.f)
+        return Point(call.x, call.f, call=number)
     g = pieces.slopes[pieces.values.argmax()].copy()
     g_norm = norm(g) if np.isfinite(pieces.slopes).all() else math.nan
     return Point(call.x, call.f, g, g_norm, number)

@@ -15,7 +15,8 @@ from nsbfgs.base import validation
 from nsbfgs.base.point import Point, Steps, Vector, norm, relay
 from nsbfgs.base.result import Reason, Result, new_result
 from nsbfgs.engine.differences import Differences
-from nsbfgs.engine.method import Method, to_the_end
+from nsbfgs.engine.failures import BESIDE
+from nsbfgs.engine.method import Method, Process, to_the_end
 from nsbfgs.engine.observers import Display, History, callback_observer
 from nsbfgs.engine.options import RunOptions
 from nsbfgs.engine.piece_differences import DifferencesOfPieces
@@ -80,7 +81,7 @@ class Run:
         self._ftarget = -inf if options.ftarget is None else options.ftarget
         kind = Differences if search.pieces is None else DifferencesOfPieces
         self._differences = None if jac is True else kind(search, jac, options)
-        self._process = method.begin(search)
+        self._process: Process | None = method.begin(search)
         if not (callback is None or callable(callback)):
             raise TypeError(f"callback must be callable, not {validation.brief(callback)}")
         self._start()
@@ -94,6 +95,7 @@ class Run:
         self._search.observers.extend(filter(None, observers))
 
     def _start(self) -> None:
+        assert self._process is not None
         steps = to_the_end(self._process, self._at_rest)
         if self._differences is not None:
             steps = relay(steps, self._differences.answer)
@@ -142,9 +144,40 @@ class Run:
         elif budget.maxiter == 0 and point.is_finite:
             self._finish(Reason.MAXITER)
         else:
-            self._send(point if -inf < point.f < inf > point.g_norm else Point(point.x, inf))
+            self._pass_on(point)
             if budget.nfev >= budget.maxfun or budget.deadline is not None:
                 self._stop_if_spent()
+
+    def _pass_on(self, point: Point) -> None:
+        """To the method, which sees f = inf wherever the call has failed."""
+        search = self._search
+        failures = search.failures
+        if failures.unmended is not None:
+            point = self._mended(failures.unmended, point)
+        elif not point.g_norm < inf and search.pieces is None and failures.may_mend(point):
+            failures.unmended = point
+            sizes = np.isnan(point.g) * search.landscape.sizes(point.x)
+            self._x = search.box.reflect(point.x, search.landscape.random_step(sizes, BESIDE))
+            return
+        origin = search.landscape.origin
+        if not -inf < point.f < inf > point.g_norm:
+            point = Point(point.x, inf)
+        elif point.f > origin.f and failures.is_stand_in(
+            point.f, max(abs(search.best.f), origin.f)
+        ):
+            search.last_undefined = search.budget.nfev
+            point = Point(point.x, inf)
+        self._send(point)
+
+    def _mended(self, waiting: Point, beside: Point) -> Point:
+        search = self._search
+        g = beside.g
+        if search.l1 is not None and g.size:
+            g = g - search.l1.slope(beside.x) + search.l1.slope(waiting.x)
+        point = search.failures.mended(g, beside.call)
+        if search.best is waiting:
+            search.best = point
+        return point
 
     def _send(self, point: Point | None) -> None:
         """Give the method the point that it asked for, and take its next request."""
@@ -215,7 +248,8 @@ class Run:
             history=None if self._history is None else self._history.table(),
         )
         if search.pieces is not None:
-            result.weights = search.piece_weights()
+            weights = search.piece_weights()
+            result.weights = search.pieces.weight_of_one(best.call) if weights is None else weights
         search.finish(result)
         if method.translate is not None:
             method.translate(result, search)
@@ -246,8 +280,7 @@ class Run:
         landscape = search.landscape
         is_real = point.x.dtype == _DOUBLE
         if search.pieces is not None:
-            pieces = search.pieces.split(point, self._wants_gradient)
-            search.pieces.note(point.x, pieces, is_probe=not search.exact_gradient)
+            search.pieces.note(point, self._wants_gradient)
         if is_real and not landscape.precision_known:
             landscape.note_value(point.f)
         point = self._completed(point) if is_real else point
@@ -261,9 +294,8 @@ class Run:
         """f as the run sees it: the largest piece, with the L1 penalty."""
         search = self._search
         if search.pieces is not None:
-            call = largest(
-                call, search.pieces.split(call, self._wants_gradient), search.budget.nfev
-            )
+            pieces = search.pieces.split(call, self._wants_gradient)
+            call = largest(call, pieces, search.budget.nfev)
         return call if search.l1 is None else search.l1.added_to(call)
 
     def _scalar(self, f: Any) -> float:
@@ -308,7 +340,7 @@ class Run:
     def _finish(self, stop: Reason | None) -> None:
         if self._steps is not None:
             self._steps.close()
-        vars(self).pop("_process", None)  # the result needs the memory that its descents hold
+        self._process = None  # the result needs the memory that its descents hold
         self._stop = stop
         self._done = True
         self._asked = False

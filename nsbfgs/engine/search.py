@@ -17,6 +17,7 @@ from nsbfgs.base.result import Reason, Result, Stage
 from nsbfgs.base.state import stored
 from nsbfgs.engine.budget import Budget
 from nsbfgs.engine.cuts import Cuts, Plane
+from nsbfgs.engine.failures import Failures
 from nsbfgs.engine.findings import Findings
 from nsbfgs.engine.landscape import Landscape
 from nsbfgs.engine.options import RunOptions
@@ -96,6 +97,7 @@ class Search:
         self.landscape = landscape or Landscape(x0, box, options.seed)
         self.findings = Findings(self.landscape, rule)
         self.progress = Progress()
+        self.failures = Failures()
         self.cuts = Cuts(box, x0, self.landscape, getattr(options, "gaptol", None))
         self.cuts.are_exact = exact_gradient
         #: The latest mean of the calls that a method or a check has formed, convex or not.

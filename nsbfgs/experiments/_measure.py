@@ -12,7 +12,8 @@ from nsbfgs.base.box import Box
 from nsbfgs.base.result import Reason, Result
 from nsbfgs.checkpoints.file import CheckpointError
 from nsbfgs.constraints.forms import is_empty
-from nsbfgs.engine.objective import drive, mapper
+from nsbfgs.engine.objective import drive
+from nsbfgs.engine.workers import mapper
 from nsbfgs.experiments import _peers
 from nsbfgs.experiments._blame import described, place_of
 from nsbfgs.experiments._environment import require_package

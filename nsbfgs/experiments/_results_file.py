@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import IO, Any, TypeAlias
 
-from nsbfgs.base.system import lock_file
+from nsbfgs.base.system import forget_lock, lock_file
 from nsbfgs.experiments._environment import PathLike, encoding_of, require_writable
 
 Record: TypeAlias = dict[str, Any]
@@ -241,6 +241,7 @@ class ResultsWriter:
             self._lock()
             self._resume(notify)
         except BaseException:
+            forget_lock(self._file.fileno())
             self._file.close()
             raise
 
@@ -254,11 +255,12 @@ class ResultsWriter:
 
     def close(self) -> None:
         with self._file:
+            forget_lock(self._file.fileno())
             os.fsync(self._file.fileno())
 
     def _lock(self) -> None:
         try:  # the system releases this lock when the process dies, however it dies
-            lock_file(self._file.fileno(), per_process=False)
+            lock_file(self._file.fileno())
         except BlockingIOError:
             raise ResultsFileError(f"another sweep is writing {self.path}") from None
         except OSError as error:

@@ -5,7 +5,7 @@ from typing import Any
 
 from nsbfgs.base.point import EPSILON, Vector
 from nsbfgs.base.result import Result
-from nsbfgs.base.validation import number, real_array
+from nsbfgs.base.validation import number, real_array, unpacked_arguments
 from nsbfgs.methods import SciPyLBFGSB, configured
 from nsbfgs.methods.solver import Solver
 
@@ -109,7 +109,7 @@ def fmin_l_bfgs_b(
         The start.
     fprime : callable, optional
         ``fprime(x, *args)`` gives the gradient.
-    args : tuple, optional
+    args : sequence, optional
         Further arguments of `func` and `fprime`.
     approx_grad : bool, default False
         Take forward differences.
@@ -159,6 +159,7 @@ def fmin_l_bfgs_b(
     options = {name: value for name, value in options.items() if value is not None}
     options |= {"iprint": iprint, "disp": disp, "maxfun": maxfun, "maxiter": maxiter}
     jac = None if approx_grad else True if fprime is None else fprime
+    args = unpacked_arguments(func, args)
     result = SciPyLBFGSB()(
         func, real_array("x0", x0).ravel(), args, jac, bounds=bounds, callback=callback, **options
     )

@@ -48,7 +48,8 @@ class Split:
 
     def overlap(self, z: Vector) -> float:
         """By how much the function of z lies above f."""
-        return 2 * dot(self._penalty.weights, np.minimum(z[self._places], z[self._n :]))
+        overlaps = np.minimum(z[self._places], z[self._n :])
+        return 2 * dot(self._penalty.weights, overlaps) if overlaps.size else 0.0
 
     def point(self, source: Point, z: Vector) -> Derived:
         f = source.f + self.overlap(z)

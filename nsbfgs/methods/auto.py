@@ -8,6 +8,7 @@ from nsbfgs.base.box import Box
 from nsbfgs.base.operators import initial_inverse
 from nsbfgs.base.point import Steps
 from nsbfgs.base.validation import count, number, option, optional
+from nsbfgs.checks.inexact import check_inexactness
 from nsbfgs.checks.moves import perturbed
 from nsbfgs.checks.units import check_first_units, check_slope_units
 from nsbfgs.checks.zero_slopes import check_zero_slopes
@@ -113,7 +114,13 @@ class Auto(ProvingSolver):
             Racer("momentum", from_best(MomentumDescent), _momentum_terms),
             Racer(BFGS.name, self._begin_bfgs, _bfgs_terms),
         )
-        return Plan(self._descent, racers, _check_start, _check_first_kink)
+        return Plan(
+            self._descent,
+            racers,
+            _check_start,
+            _check_first_kink,
+            check_concavity=check_inexactness,
+        )
 
     def _begin_bfgs(self, search: Search) -> Steps[Descent]:
         start = restart_at(search, (yield from perturbed(search, _DENSE_DISTANCE)))

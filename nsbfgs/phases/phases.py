@@ -9,6 +9,7 @@ from enum import Enum
 from typing import Any, NamedTuple
 
 from nsbfgs.base.point import Steps
+from nsbfgs.base.result import Reason
 from nsbfgs.base.state import stored
 from nsbfgs.checks.end import check_end
 from nsbfgs.checks.moves import Request, best_with_gradient, finite_start, with_gradient
@@ -23,6 +24,9 @@ from nsbfgs.phases.restarts import Restarts
 
 #: Fewer gradients than this are too few to have carried x beyond its units.
 _FIRST_REVIEW = 100
+#: Nothing shows which way the edge of the domain of f runs, so restarts can only creep along it.
+#: The run is given up once this many in a row have ended there.
+_MOST_ENDS_AT_EDGE = 15
 
 
 class Plan(NamedTuple):
@@ -38,6 +42,8 @@ class Plan(NamedTuple):
     check_end: Callable[[Search, Outcome], Steps[bool]] | None = check_end
     restarts: Callable[[Search, str | None], Restarts] | None = Restarts
     request: Request = with_gradient
+    #: For a method that gains by convexity, once two calls seem to refute that.
+    check_concavity: Callable[[Search], Steps[bool]] | None = None
 
 
 def alone(descend: Descend, stage: str | None = None) -> Plan:
@@ -71,7 +77,8 @@ class Phases:
         #: The best f after the latest check of an end.
         self._checked_f = math.inf
         self._awaits_kink = search.recovers
-        #: The gradients after which the race next looks at its units.
+        self._ends_at_edge = 0
+        #: The gradients after which the race next looks at its units, if it makes checks.
         self._next_review = _FIRST_REVIEW if search.recovers and plan.check_end else math.inf
 
     @property
@@ -139,10 +146,14 @@ class Phases:
 
     def _run_race(self) -> Steps[None]:
         search = self._search
-        check = self._plan.check_first_kink
+        plan = self._plan
+        check = plan.check_first_kink
         if self._awaits_kink and search.landscape.kinked:
             self._awaits_kink = False
             if check is not None and (yield from check(search)):
+                yield from self._begin_afresh()
+        elif search.cuts.refuted_by is not None and search.recovers and plan.check_concavity:
+            if (yield from plan.check_concavity(search)):
                 yield from self._begin_afresh()
         elif search.budget.gradients >= self._next_review:
             self._next_review = 2 * search.budget.gradients
@@ -180,6 +191,11 @@ class Phases:
             self._checked_f = math.inf if has_news else search.best.f
         self._outcome = None
         self._phase = Phase.RESTART if self._race.calls_for_restart else Phase.RACE
+        is_at_edge = search.evidence().fault is Reason.NOT_FINITE
+        self._ends_at_edge = self._ends_at_edge + 1 if is_at_edge else 0
+        if self._ends_at_edge >= _MOST_ENDS_AT_EDGE:
+            self._phase = Phase.END
+            return
         # From a best point among kinks, a new descent of the same kind would only jam again.
         can_go_on = outcome.smooth and search.is_clear(f - search.best.f)
         del outcome  # a new descent needs its memory

@@ -24,12 +24,16 @@ def _adapted(given: Any, variables: Variables) -> Any:
     adapted = dict(given) if isinstance(given, Mapping) else copy.copy(given)
     fields = adapted if isinstance(adapted, dict) else getattr(adapted, "__dict__", {})
     fun = fields.get("fun")
-    if callable(fun) and _is_closure(fun):
+    args = fields.get("args", ())
+    if callable(fun) and _is_closure(fun, args):
+        closure = functools.partial(fun, *args)
         with torch.enable_grad():
-            if not _values(fun).requires_grad:
-                raise ValueError("constraints: one does not depend on a parameter, or is detached")
-        fields["fun"] = _at_x(lambda x: _values(fun), variables)
-        fields["jac"] = _at_x(lambda x: _jacobian(fun, variables), variables)
+            values = _values(closure)
+        if not values.requires_grad:
+            raise ValueError("constraints: one does not depend on a parameter, or is detached")
+        variables.inspect(values)
+        fields["fun"] = _at_x(lambda x, *_: _values(closure), variables)
+        fields["jac"] = _at_x(lambda x, *_: _jacobian(closure, variables), variables)
     else:  # it may read the parameters all the same
         for name in "fun", "jac":
             if callable(fields.get(name)):
@@ -37,13 +41,15 @@ def _adapted(given: Any, variables: Variables) -> Any:
     return adapted
 
 
-def _is_closure(fun: Callable[..., Any]) -> bool:
+def _is_closure(fun: Callable[..., Any], args: Any) -> bool:
     """Whether it takes no x, and so reads the parameters, as the loss does."""
     try:
         parameters = signature(getattr(fun, "forward", fun)).parameters.values()  # of a module
     except (TypeError, ValueError):
         return False
-    return all(each.default is not each.empty for each in parameters)
+    takes_args_alone = isinstance(args, tuple | list) and len(args) == len(parameters)
+    takes_args_alone &= all(each.kind is not each.VAR_POSITIONAL for each in parameters)
+    return takes_args_alone or all(each.default is not each.empty for each in parameters)
 
 
 def _at_x(function: Callable[..., Any], variables: Variables) -> Callable[..., Any]:
@@ -66,5 +72,12 @@ def _values(closure: Callable[[], Any]) -> torch.Tensor:
 def _jacobian(closure: Callable[[], Any], variables: Variables) -> Matrix:
     """One backward pass for each row."""
     with torch.enable_grad():
-        rows = [variables.derivatives(each, keep_graph=True) for each in _values(closure)]
+        values = _values(closure)
+        last = len(values) - 1
+        try:
+            rows = [variables.derivatives(each, k < last) for k, each in enumerate(values)]
+        except RuntimeError as error:
+            if "donated buffer" not in str(error):  # a compiled graph may serve only once
+                raise
+            rows = [variables.derivatives(_values(closure)[k]) for k in range(len(values))]
     return np.reshape([variables.flattened(row) for row in rows], (-1, variables.size))

@@ -15,7 +15,8 @@ from nsbfgs.constraints.forms import Block, blocks_of
 from nsbfgs.engine.observers import takes_result
 from nsbfgs.interface.minimize import minimize as minimize_over_x
 from nsbfgs.torch._constraints import as_functions_of_x
-from nsbfgs.torch._variables import Variables, as_array
+from nsbfgs.torch._objective import Objective
+from nsbfgs.torch._variables import Variables
 
 
 def minimize(
@@ -28,10 +29,12 @@ def minimize(
     Parameters
     ----------
     loss : callable
-        ``loss(*args)`` computes a scalar tensor from the parameters. It must not call `backward`.
+        ``loss(*args)`` computes a scalar tensor from the parameters. It may call `backward`,
+        as a closure for `torch.optim.LBFGS` does.
     parameters : tensor or iterable of tensors
-        Such as ``model.parameters()``, in float32 or float64. Those that are frozen or unused keep
-        their values. The vector x is those that are not frozen, flattened and joined in order.
+        Such as ``model.parameters()``, real or complex, in single or double precision. An entry
+        that never has a gradient keeps its value. The vector x is the parameters that are not
+        frozen, flattened and joined in order, with a real and an imaginary part in turn.
     **keywords
         `args`, `method`, `bounds`, `constraints`, `tol`, `callback` and `options`, as for
         `nsbfgs.minimize`. `bounds` may also have a pair for each parameter that is not frozen,
@@ -55,9 +58,12 @@ def minimize(
         raise TypeError(f"loss must be a function that computes the loss, not {brief(loss)}")
     if keywords.pop("jac", True) is not True:
         raise ValueError("jac cannot be given, since the gradient comes from autograd")
-    variables = Variables(parameters)
+    with torch.inference_mode(False):
+        return _minimize(loss, Variables(parameters), keywords)
+
+
+def _minimize(loss: Callable[..., Any], variables: Variables, keywords: dict[str, Any]) -> Result:
     box, original = variables.box(keywords.get("bounds")), variables.read()
-    objective = _Objective(loss, variables, box.project(original))
     keywords["bounds"] = np.column_stack([box.lower, box.upper])
     options = keywords.get("options")
     if isinstance(options, Mapping) and options.get("l1") is not None:
@@ -65,18 +71,20 @@ def minimize(
     keywords["constraints"] = as_functions_of_x(keywords.get("constraints"), variables)
     if callable(keywords.get("callback")):
         keywords["callback"] = _at_the_iterate(keywords["callback"], variables)
+    start = _start(original, keywords)
+    objective = Objective(loss, variables, box.project(start), _option(keywords, "l1"))
     blocks = blocks_of(keywords["constraints"], variables.size)
     try:
-        result = minimize_over_x(objective, _start(original, keywords), jac=True, **keywords)
+        result = minimize_over_x(objective, start, jac=True, **keywords)
     except BaseException as error:
         so_far = getattr(error, "nsbfgs_result", None) or getattr(error, "result", None)
         if isinstance(so_far, Result) and not isinstance(error, CheckpointError):
             with contextlib.suppress(Exception):  # a constraint may be what raised
-                _settle(so_far, objective, blocks, keywords)
+                _settle(so_far, objective, blocks, _option(keywords, "ctol"))
         else:  # bad input, so the run never began
             variables.write(original)
         raise
-    _settle(result, objective, blocks, keywords)
+    _settle(result, objective, blocks, _option(keywords, "ctol"))
     return result
 
 
@@ -90,53 +98,6 @@ def _start(current: Vector, keywords: dict[str, Any]) -> Vector:
     """A run resumes from its own start, which the parameters no longer hold."""
     saved = saved_start(_option(keywords, "checkpoint"))
     return saved if saved is not None and saved.shape == current.shape else current
-
-
-class _Objective:
-    """f and its gradient at x.
-
-    The solver also moves variables that have no slope. So a parameter is held at its start until
-    the loss first depends on it.
-    """
-
-    def __init__(self, loss: Callable[..., Any], variables: Variables, start: Vector) -> None:
-        self._loss, self.variables, self.start = loss, variables, start
-        #: The indices of the parameters that have had no part in any loss so far.
-        self.unused = set(range(len(variables.tensors)))
-
-    def __call__(self, x: Vector, *args: Any) -> tuple[Any, Vector]:
-        while True:
-            written = self._with_unused_held(x)
-            self.variables.write(written)
-            value, derivatives = self._evaluate(args)
-            used = {k for k in self.unused if derivatives[k] is not None}
-            self.unused -= used
-            if not used or np.array_equal(written, self._with_unused_held(x)):
-                return as_array(value).reshape(())[()], self.variables.flattened(derivatives)
-
-    def _with_unused_held(self, x: Vector) -> Vector:
-        x = x.copy() if self.unused else x
-        for k in self.unused:
-            x[self.variables.parts[k]] = self.start[self.variables.parts[k]]
-        return x
-
-    def _evaluate(self, args: tuple[Any, ...]) -> tuple[torch.Tensor, Any]:
-        with torch.enable_grad():
-            value = self._loss(*args)
-        if not (isinstance(value, torch.Tensor) and value.numel() == 1):
-            raise ValueError(f"loss must return a tensor of one number, not {brief(value)}")
-        try:
-            derivatives = self.variables.derivatives(value)
-        except RuntimeError as error:
-            if "a second time" not in str(error):
-                raise
-            raise ValueError(
-                "loss must compute its value anew from the parameters, and must not call backward"
-            ) from error
-        is_first = len(self.unused) == len(derivatives)
-        if is_first and value.isfinite() and all(each is None for each in derivatives):
-            raise ValueError("loss does not depend on any of the parameters, or is detached")
-        return value, derivatives
 
 
 def _at_the_iterate(callback: Callable[..., Any], variables: Variables) -> Callable[..., Any]:
@@ -153,20 +114,16 @@ def _at_the_iterate(callback: Callable[..., Any], variables: Variables) -> Calla
     return with_result if takes_result(callback) else with_x
 
 
-def _settle(
-    result: Result, objective: _Objective, blocks: list[Block], keywords: dict[str, Any]
-) -> None:
+def _settle(result: Result, objective: Objective, blocks: list[Block], ctol: float | None) -> None:
     """Leave the result's point in the parameters, and bring the result into line with them."""
     variables = objective.variables
     x = result.x
-    l1 = _option(keywords, "l1")
-    ctol = _option(keywords, "ctol")
     try:
-        for k in sorted(objective.unused):  # back to its start, unless f or a constraint needs it
-            trial, part = x.copy(), variables.parts[k]
-            trial[part] = objective.start[part]
-            is_free = l1 is None or not np.broadcast_to(l1, x.size)[part].any()
-            if is_free and all(np.array_equal(c.values(trial), c.values(x)) for c in blocks):
+        for part in variables.parts:  # what was held goes back, unless a constraint needs it
+            trial = x.copy()
+            trial[part] = np.where(objective.is_held[part], objective.start[part], x[part])
+            is_moved = (trial != x).any()
+            if is_moved and all(np.array_equal(c.values(trial), c.values(x)) for c in blocks):
                 x = trial
     finally:
         variables.write(x)

@@ -171,3 +171,30 @@ def test_a_checkpoint_resumes_without_repeating_a_call(tmp_path, jac, limit):
         assert (result.success, result.fun, result.nfev) == (True, whole.fun, whole.nfev)
         assert_array_equal(result.weights, whole.weights)
         assert len(spy.xs) == whole.nfev - done + 2
+
+
+def test_a_checkpoint_goes_on_after_maxiter(tmp_path):
+    options = {"checkpoint": tmp_path / "run.npz"}
+    first = minimize_max(squares, [5.0, 7], jac=True, options=options | {"maxiter": 1})
+    assert first.reason == Reason.MAXITER
+    assert minimize_max(squares, [5.0, 7], jac=True, options=options).fun == pytest.approx(4)
+
+
+def test_every_variable_may_be_fixed():
+    result = minimize_max(lambda x: np.r_[x, -x], [1.0], bounds=[(1, 1)])
+    assert (result.success, result.fun) == (True, 1)
+
+
+@pytest.mark.parametrize("options", [{"ftarget": 100}, {"maxiter": 0}])
+def test_a_run_that_ends_at_once_weights_the_largest_piece(options):
+    result = minimize_max(values, [5.0, 7], options=options)
+    assert_array_equal(result.weights, [0, 0, 1, 0, 0])
+
+
+def test_no_false_success_at_the_edge_of_the_domain():
+    def fun(x):
+        pieces = np.array([x @ x, (x - 1) @ (x - 1)])
+        return pieces + (math.nan if x[0] < 0.7 else 0), 2 * np.array([x, x - 1])
+
+    result = minimize_max(fun, np.ones(4), jac=True)
+    assert not result.success or result.fun == pytest.approx(0.7**2 + 3 * (2.6 / 6) ** 2, rel=1e-4)

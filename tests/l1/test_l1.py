@@ -218,3 +218,12 @@ def test_a_bad_weight_is_named_before_any_call(l1):
 def test_what_cannot_take_l1_says_so(method, options):
     with pytest.raises(ValueError, match=r"takes no l1|l1 cannot be given with"):
         minimize(quadratic(0), np.ones(3), jac=True, method=method, options={"l1": 1} | options)
+
+
+@pytest.mark.parametrize(("bounds", "l1"), [([(0, None)], 1.0), (None, 0.0)])
+def test_no_variable_needs_splitting(bounds, l1):
+    result = minimize(
+        lambda x: ((x - 1) @ (x - 1), 2 * (x - 1)), np.zeros(2), jac=True, bounds=bounds,
+        options={"l1": l1},
+    )  # fmt: skip
+    assert_allclose(result.x, 1 - l1 / 2, atol=1e-6)

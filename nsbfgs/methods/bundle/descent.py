@@ -119,7 +119,7 @@ class BundleDescent(Descent):
         above = self.planes.lie_above_f()
         if above.size:
             self._doubtful = True
-            self.search.cuts.refute()
+            self.search.cuts.refute((self.planes.centre, self.planes.highest(above)))
             self.planes.lower(above)
 
     def _propose(self) -> tuple[Proposal, bool]:

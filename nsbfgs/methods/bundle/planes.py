@@ -133,6 +133,9 @@ class Planes:
         above = np.flatnonzero(errors < 0)
         return above[errors[above] + self.gamma * self._distances(above) ** 2 < 0]
 
+    def highest(self, planes: NDArray[np.intp]) -> Point:
+        return self._points[planes[self._errors[planes].argmin()]]
+
     def lower(self, above: NDArray[np.intp]) -> None:
         """Raise gamma to the concavity that these planes show."""
         concavity = -self._errors[above] / self._distances(above) ** 2

@@ -7,6 +7,7 @@ import numpy as np
 from nsbfgs.base.box import Box
 from nsbfgs.base.memory import require_memory
 from nsbfgs.base.point import Steps
+from nsbfgs.checks.inexact import check_inexactness
 from nsbfgs.checks.units import check_first_units, check_slope_units
 from nsbfgs.constraints.preparation import Approach
 from nsbfgs.descent.descent import Descent, Start
@@ -51,7 +52,9 @@ class Bundle(ProvingSolver):
     def _plan(self) -> Plan:
         plan = super()._plan()
         return plan._replace(
-            racers=(plan.racers[0]._replace(proves=True),), check_start=_check_start
+            racers=(plan.racers[0]._replace(proves=True),),
+            check_start=_check_start,
+            check_concavity=check_inexactness,
         )
 
 

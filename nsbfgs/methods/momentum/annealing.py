@@ -58,6 +58,7 @@ class Annealing:
     step: float = 0.0
     #: The steps of the next cycle; 0 during the opening.
     cycle_steps: float = 0.0
+    cycles: int = 0
     last_length: int = 0
     last_gain: float = math.inf
     last_oscillation: float = 0.0
@@ -105,17 +106,18 @@ class Annealing:
         # has grown as the step size shrank shows that the oscillation is what holds f up.
         gained_more = gain > 2 * self.last_gain + tolerance / 10
         has_shrunk = self.last_oscillation > 2 * oscillation
+        is_drifting = gained_more and not has_shrunk
         self.last_length = length
+        self.cycles += 1
         self.last_gain = gain
         self.last_oscillation = oscillation
         self.left = math.inf
-        if oscillation > _TELLING_LOW * tolerance:
+        if oscillation > _TELLING_LOW * tolerance and not is_drifting:
             self.left = max(
                 _LEFT_OF_GAIN * gain,
                 _LEFT_OF_OSCILLATION * oscillation,
                 _LEFT_OF_SHORTFALL * gain * (gain / oscillation),
             )
-        is_drifting = gained_more and not has_shrunk
         if gained_more and has_shrunk:
             self.damping = _EXTRA_DAMPING * _DAMPING
         if gain > tolerance:

@@ -94,6 +94,7 @@ class MomentumDescent(Descent):
         search.learnt = {}
         if "period" in learnt:
             search.metric = LearntMetric.from_parts(start.point.x.size, learnt)
+        self._is_first = start.is_first
         #: Unless it follows a line search, nothing has yet set the gradient against f.
         self._doubts_gradient = start.is_first and search.exact_gradient and search.recovers
         sizes = learnt.get("sizes", _known_sizes(search))
@@ -136,7 +137,7 @@ class MomentumDescent(Descent):
         round_.weights.append(in_cut)
         trial = Point(point.x, math.inf) if x is None else (yield x)
         if trial.f < math.inf:
-            search.cuts.compare(point.f, trial.f, gs)
+            search.cuts.compare(point, trial, gs)
         elif x is not None:
             trial = yield from self._retreat(x)
         if trial.f < math.inf:
@@ -166,6 +167,8 @@ class MomentumDescent(Descent):
 
     @property
     def left_to_gain(self) -> float | None:
+        if self._is_first and self.annealing.cycles < 2 and not self.annealing.has_settled:
+            return math.inf  # no other method has looked for a slow drift, which two cycles show
         return self.annealing.left_to_gain(LAST_PART * self.steps)
 
     def learnt(self) -> dict[str, Any]:

@@ -47,6 +47,6 @@ def _descends_to(search: Search, start: Point, x: Vector) -> Steps[bool]:
         return False
     leaving = dot(start.g, x - start.x)
     arriving = dot(trial.g, x - start.x)
-    search.cuts.compare(start.f, trial.f, leaving, arriving)
+    search.cuts.compare(start, trial, leaving, arriving)
     stop_if_unbounded(search, search.best)
     return trial.f <= start.f and arriving < 0 and not has_run_off(search, trial)
