@@ -15,6 +15,8 @@ from nsbfgs.engine.pieces import Pieces
 #: A step is rough if the trapezoid rule errs by this fraction of s'y, and this many times chance.
 _ROUGH = 0.1
 _OVER_CHANCE = 10
+#: So is one that had to be shortened, though the slope changed by less than this fraction over it.
+_STRAIGHT = 1e-3
 #: After this many rough steps, and twice as many each time, one is bisected.
 _FIRST_TEST = 4
 #: For that the gradient must change by this many times the errors of differences.
@@ -32,6 +34,7 @@ class Watch:
         self._search = search
         self._rough_steps = 0
         self._next_test = _FIRST_TEST
+        self._fell_short = False
 
     def inspect(self, line: MeritSearch, taken: Taken) -> None:
         search = self._search
@@ -55,17 +58,20 @@ class Watch:
         is_short = abs(s / search.system.sizes(end.x)).max() < _SHORT_STEP
         is_unexplained = error > abs(sy) + _UNEXPLAINED * dot(abs(start.g), abs(s))
         search.doubts_derivatives |= bool(is_short and is_unexplained)
-        self._rough_steps += error > _ROUGH * abs(sy)
+        self._fell_short = taken.t < 1 and abs(sy) < _STRAIGHT * abs(leaving)
+        self._rough_steps += self._fell_short or error > _ROUGH * abs(sy)
 
     def finds_kink_in(self, line: MeritSearch, taken: Taken) -> Steps[bool]:
-        """In this step, if a test is due."""
+        """In this step or just beyond it, if a test is due."""
         if self._rough_steps < self._next_test:
             return False
         self._next_test *= 2
+        if self._fell_short:
+            return (yield from self.finds_kink_ahead(line))
         return (yield from self._bisect(line, taken.end, line.start.point, line.start.pieces))
 
     def finds_kink_ahead(self, line: MeritSearch) -> Steps[bool]:
-        """Along a direction in which no step was found."""
+        """Along a direction in which no step was found, or only a short one."""
         search = self._search
         x = line.start.point.x
         direction = line.direction

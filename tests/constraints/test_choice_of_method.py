@@ -160,3 +160,16 @@ def test_maxtime_is_heeded_inside_a_projection(monkeypatch):
     result = minimize(taxicab(1), x0, jac=True, constraints=rows, options={"maxtime": 1})
     assert result.reason is Reason.MAXTIME
     assert result.maxcv > 1e-3  # a whole projection would have left none
+
+
+def test_sqp_notices_a_kink_that_its_steps_stop_short_of():
+    """Each step ends on the piece that it began on, so no step is rough."""
+    random = np.random.default_rng(0)
+    matrix, target = random.normal(size=(60, 20)), random.normal(size=60)
+
+    def fun(x):
+        return abs(matrix @ x - target).sum(), np.sign(matrix @ x - target) @ matrix
+
+    rises = LinearConstraint(np.diff(np.eye(20), axis=0), 0)
+    result = minimize(fun, np.zeros(20), jac=True, constraints=rises)
+    assert (result.success, result.nfev < 70) == (True, True)
