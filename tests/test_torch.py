@@ -286,3 +286,48 @@ def test_a_module_may_be_a_constraint():
 
     minimize(lambda: (w - 2).square().sum(), w, constraints={"type": "ineq", "fun": Room()})
     assert_allclose(w.detach(), 1 / 3, atol=1e-6)
+
+
+@pytest.mark.parametrize("returned", [lambda value: value, torch.Tensor.item])
+def test_a_closure_may_call_backward(returned):
+    w = variable(3)
+    w.grad = kept = torch.ones_like(w)
+
+    def closure():
+        value = distance(w)()
+        value.backward()
+        return returned(value)
+
+    assert minimize(closure, [w]).success
+    assert_allclose(w.detach(), 2, atol=1e-6)
+    assert w.grad is kept
+    assert_array_equal(kept, 1)
+
+
+def test_complex_parameters():
+    w, target = variable(2, dtype=torch.complex128), torch.tensor([1 + 2j, -3j])
+    result = minimize(distance(w, target), [w])
+    assert result.success
+    assert_allclose(result.x, [1, 2, 0, -3], atol=1e-5)
+    assert_allclose(w.detach(), target, atol=1e-5)
+
+
+@pytest.mark.parametrize("is_reentrant", [True, False])
+def test_a_checkpointed_part_of_the_model_is_fitted_too(is_reentrant):
+    from torch.utils.checkpoint import checkpoint
+
+    v, w = variable(2), variable(2)
+
+    def loss():
+        hidden = checkpoint(lambda z: z + w, v, use_reentrant=is_reentrant)
+        return distance(v, 1)() + distance(hidden, 3)()
+
+    assert_allclose(minimize(loss, [v, w]).x, [1, 1, 2, 2], atol=1e-5)
+
+
+def test_a_padding_row_keeps_its_value():
+    """It is a part of the loss, but PyTorch hides its gradient."""
+    table = torch.nn.Embedding(3, 2, padding_idx=0, dtype=torch.float64)
+    minimize(lambda: distance(table(torch.arange(3)))(), table.parameters())
+    assert_array_equal(table.weight.detach()[0], 0)
+    assert_allclose(table.weight.detach()[1:], 2, atol=1e-5)
