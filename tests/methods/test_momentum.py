@@ -7,6 +7,8 @@ from numpy.testing import assert_allclose
 from nsbfgs import Auto, Momentum, minimize
 from nsbfgs._native import core
 from nsbfgs.base.box import Box
+from nsbfgs.engine.stopping import Ending
+from nsbfgs.methods.momentum.annealing import Annealing
 from nsbfgs.problems import get
 
 from support import Spy, absolute_fit, planted_fit, quadratic, valley
@@ -127,3 +129,9 @@ def test_a_certified_result_has_its_cut_too():
     result = Auto().minimize(quadratic([1.0, 2]), np.zeros(2), jac=True, bounds=[(-5, 5)])
     assert result.certified
     assert -1e-6 < result.cut.lower_bound <= 0
+
+
+def test_cycles_that_gain_nothing_end_though_their_oscillation_is_erratic():
+    annealing = Annealing(step=1.0, cycle_steps=500)
+    endings = [annealing.after_cycle(500, 0.0, each, 1e-8, 1e-16) for each in (1e-3, 1e-2, 1e-13)]
+    assert endings == [None, None, Ending.STUCK]

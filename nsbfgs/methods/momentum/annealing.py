@@ -67,8 +67,8 @@ class Annealing:
     has_settled: bool = False
     #: It is raised for a run whose steps prove too long.
     damping: float = _DAMPING
-    #: In a corner of the box, or where f is flat, no step gives any oscillation.
-    was_inert: bool = False
+    #: The oscillations of the latest cycles that gained only rounding.
+    idle: tuple[float, ...] = ()
 
     def round_length(self, steps: int, steps_left: float) -> int:
         """A cycle that the budget would cut short gives nothing, so the last is fitted to it."""
@@ -135,12 +135,20 @@ class Annealing:
             max(wanted / oscillation if oscillation else most, 1 / _MOST_SHRINKAGE), most
         )
 
-        is_inert = max(gain, oscillation) <= rounding
-        cannot_move = self.was_inert and is_inert
-        self.was_inert = is_inert
+        self.idle = (*self.idle, oscillation) if gain <= rounding else ()
         gained_nothing = gain <= tolerance and not is_drifting and length >= _FIRST_CYCLE
         is_telling = _TELLING_LOW * tolerance < oscillation <= _TELLING_HIGH * tolerance
         self.has_settled = gained_nothing and is_telling
         if self.has_settled:
             return Ending.ACCURATE
-        return Ending.STUCK if cannot_move else None
+        return Ending.STUCK if self._cannot_move(tolerance, rounding) else None
+
+    def _cannot_move(self, tolerance: float, rounding: float) -> bool:
+        """In a corner of the box no step gives any oscillation.
+
+        Among few kinks the oscillation is erratic, and may skip the range in which it tells.
+        """
+        if len(self.idle) < 2:
+            return False
+        has_skipped = min(self.idle) <= _TELLING_LOW * tolerance < max(self.idle)
+        return has_skipped or max(self.idle[-2:]) <= rounding
