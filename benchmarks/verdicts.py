@@ -38,6 +38,8 @@ KINKED = (
 WRONG, RIGHT = 1e-4, 1e-6
 #: An error of this many times the noise cannot be held against a solver.
 OVER_NOISE = 100
+#: Move this on after mending a fault that these runs have shown, so that the table stays unbiased.
+FIRST_SEED = 50_000
 
 
 class Disguised(NamedTuple):
@@ -91,11 +93,11 @@ def count(method: str, seeds: range) -> Counter[str]:
     return counts
 
 
-def main(runs: int) -> None:
+def main(runs: int = 2000, first_seed: int = FIRST_SEED) -> None:
     names = "solved", "false certificates", "false successes", "false failures"
 
     def row(method: str) -> list[object]:
-        counts = count(method, range(runs))
+        counts = count(method, range(first_seed, first_seed + runs))
         return [method, *(counts[name] for name in names), counts["calls"] // runs]
 
     rows = map(row, ("auto", "l-bfgs-b-ns", "scipy"))
@@ -103,4 +105,4 @@ def main(runs: int) -> None:
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if sys.argv[1:] else 2000)
+    main(*map(int, sys.argv[1:]))
