@@ -22,7 +22,8 @@ _NEAR_ZERO = 1e-3
 #: On a smaller fraction of the variables, kinks at zero are more often an accident than a penalty.
 _FEWEST_PENALIZED = 0.05
 #: The next look waits until the calls have grown by this factor: while none is found, and after.
-_PATIENCE, _PATIENCE_IF_FOUND = 4, 1.5
+_PATIENCE = 4
+_PATIENCE_IF_FOUND = 1.5
 #: Weights that have been wrong this often at an end are not those of a penalty.
 _MOST_ENDS = 4
 
@@ -79,13 +80,20 @@ class GuessedPenalty:
         if isinstance(phases, Phases):
             if phases.is_among_kinks and not self._has_given_up:
                 yield from self._look()
-        elif phases.inner.evidence().shows_minimum and (yield from self._is_confirmed()):
-            yield from phases.conclude()
-        elif self._phases is phases or self._ends >= _MOST_ENDS:
+        elif not (yield from self._concludes(phases)) and (
+            self._phases is phases or self._ends >= _MOST_ENDS
+        ):
             self._has_given_up = True
             self._search.warm_start = WarmStart(self._search.best.x)
             self._phases = Phases(self._search, self._plan)
         self.has_ended = self._phases is phases
+
+    def _concludes(self, phases: SplitPhases) -> Steps[bool]:
+        """Whether its evidence holds in x. It lapses if a probe has come upon a lower f."""
+        if not (phases.inner.evidence().shows_minimum and (yield from self._is_confirmed())):
+            return False
+        yield from phases.conclude()
+        return self._search.evidence().shows_minimum
 
     def _is_confirmed(self) -> Steps[bool]:
         zeros = self._near_zero() & ((self._search.best.x == 0) | ~self._is_measured)

@@ -1,5 +1,7 @@
 """An L1 penalty, given as an option or written inside f."""
 
+import zlib
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -227,3 +229,14 @@ def test_no_variable_needs_splitting(bounds, l1):
         options={"l1": l1},
     )  # fmt: skip
     assert_allclose(result.x, 1 - l1 / 2, atol=1e-6)
+
+
+def test_a_probe_that_is_lower_by_noise_does_not_end_the_run():
+    for seed in range(60):
+
+        def fun(x, seed=seed):
+            noise = 1e-6 * zlib.crc32(x.tobytes(), seed) / 2**31
+            return x[0] ** 2 + abs(x[1]) + noise, [2 * x[0], np.sign(x[1])]
+
+        result = minimize(fun, [1.06, 0.4], jac=True)
+        assert (result.success, result.fun < 1e-4) == (True, True)
