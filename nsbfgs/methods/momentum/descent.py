@@ -20,7 +20,7 @@ from nsbfgs.descent.descent import Descent, Start
 from nsbfgs.engine.cuts import Plane
 from nsbfgs.engine.progress import LAST_PART
 from nsbfgs.engine.search import Search
-from nsbfgs.engine.stopping import Ending
+from nsbfgs.engine.stopping import TOL, Ending
 from nsbfgs.methods.momentum.annealing import Annealing
 from nsbfgs.methods.momentum.first_step import first_step
 from nsbfgs.methods.momentum.learner import Learner
@@ -94,7 +94,9 @@ class MomentumDescent(Descent):
         search.learnt = {}
         if "period" in learnt:
             search.metric = LearntMetric.from_parts(start.point.x.size, learnt)
-        self._is_first = start.is_first
+        #: Only two cycles show a slow drift. That matters if no other method has looked for one,
+        #: unless `tol` asks for an early end.
+        self._least_cycles = 2 if start.is_first and search.rule.tol <= TOL else 0
         #: Unless it follows a line search, nothing has yet set the gradient against f.
         self._doubts_gradient = start.is_first and search.exact_gradient and search.recovers
         sizes = learnt.get("sizes", _known_sizes(search))
@@ -167,8 +169,8 @@ class MomentumDescent(Descent):
 
     @property
     def left_to_gain(self) -> float | None:
-        if self._is_first and self.annealing.cycles < 2 and not self.annealing.has_settled:
-            return math.inf  # no other method has looked for a slow drift, which two cycles show
+        if self.annealing.cycles < self._least_cycles and not self.annealing.has_settled:
+            return math.inf
         return self.annealing.left_to_gain(LAST_PART * self.steps)
 
     def learnt(self) -> dict[str, Any]:
