@@ -31,7 +31,7 @@ _BY_CHANCE = 100
 _LEFT_OPEN = 1e-5
 #: The trials end when every size changes by less than this factor.
 _CLOSE_ENOUGH = 5
-_MOST_TRIALS = 12
+_MOST_TRIALS = 8
 _MOST_RESCALINGS = 3
 #: A variable has converged, whatever its unit, once its slope is this fraction of its first.
 _CONVERGED = 1e-3

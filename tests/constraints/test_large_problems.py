@@ -21,7 +21,7 @@ def test_thousands_of_active_inequalities():
     result = minimize(quadratic(y), y, jac=True, constraints=rises(n))
     fitted = isotonic_regression(y).x
     assert (result.success, result.method) == (True, "augmented Lagrangian")
-    assert result.fun == pytest.approx(quadratic(y)(fitted)[0], rel=1e-6)
+    assert result.fun == pytest.approx(quadratic(y)(fitted)[0], rel=1e-7)
     assert_allclose(result.multipliers[0], np.cumsum(fitted - y)[:-1], atol=1)
 
 
