@@ -12,6 +12,9 @@ from nsbfgs.engine.search import Search
 _SMOOTH_DEVIATION = 0.1
 #: Each bisection halves the deviation that curvature causes, so this many bring it under that.
 _BISECTIONS = 5
+#: At the edge of a penalty the curvature jumps. That passes for a kink until a bisection comes as
+#: near to one end of the step as the edge is, and with thousands of edges some are very near.
+_PENALIZED_BISECTIONS = 15
 #: A kink whose effect on f is less than this many times the noise cannot be told from it.
 _OVER_NOISE = 30
 #: A step is suspect once |y| / |s| has grown by this factor, which on a smooth f it seldom does.
@@ -29,7 +32,7 @@ def find_kink(
     effect = abs(dot(other.g - one.g, other.x - one.x))
     explained = search.exact_gradient
     first_jump = norm(scale * (other.g - one.g))
-    for _ in range(bisections):
+    for _ in range(_PENALIZED_BISECTIONS if search.is_penalized else bisections):
         if effect <= _OVER_NOISE * landscape.noise_at(one.f):
             return False
         middle = yield search.box.project(one.x / 2 + other.x / 2)

@@ -54,7 +54,6 @@ class AugmentedRounds(Rounds):
             self._multipliers = search.estimate
         self._rounds = self._kinked_rounds = 0
         self._is_rough = True
-        self._is_level = False
         self._begin(start.matrix)
 
     def learnt(self) -> dict[str, Any]:
@@ -89,9 +88,9 @@ class AugmentedRounds(Rounds):
         self._tested = inner.budget.nit
         if self._has_outgrown() or not self._is_rough:
             return self._has_outgrown()
-        self._is_level = lowest.has_gradient and self.free_slope(lowest.g) < _ROUGH * self._change()
+        is_level = lowest.has_gradient and self.free_slope(lowest.g) < _ROUGH * self._change()
         gradients = min(_KINKED_GRADIENTS + _PER_VARIABLE * inner.box.size, _MOST_GRADIENTS)
-        return self._is_level or (inner.landscape.kinked and inner.budget.gradients >= gradients)
+        return is_level or (inner.landscape.kinked and inner.budget.gradients >= gradients)
 
     def end_round(self, reason: Reason) -> Steps[Ending | None]:
         search = self.search
@@ -106,8 +105,6 @@ class AugmentedRounds(Rounds):
             self._multipliers = 0 * self._multipliers
             self._last_change = math.inf
             return self._go_on(None, 1)
-        if not has_ended and self._is_level:  # what looked like a kink was the penalty's edge
-            landscape.kinked = False
         violation = self._change() / self._rho
         gap = math.inf
         self._multipliers = np.asarray(self.lowest.multipliers)

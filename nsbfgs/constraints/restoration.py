@@ -61,6 +61,7 @@ class Restoration:
 
     def _least_squares(self, system: System, x: Vector, calls: int) -> tuple[Search, Reason]:
         search = Search(RunOptions(), x, system.box, True, StoppingRule())
+        search.is_penalized = True
         if system.landscape.scaling is not None:
             search.landscape.note_scaling(system.landscape.scaling)
         squares = _Squares(system, search, calls)

@@ -48,7 +48,8 @@ class System:
         self.budget = search.budget
         self.landscape = search.landscape
         self.ctol = ctol
-        self._lower, self._upper = lower, upper = functions.lower, functions.upper
+        self._lower = lower = functions.lower
+        self._upper = upper = functions.upper
         above = np.flatnonzero(upper < math.inf)
         below = np.flatnonzero((-math.inf < lower) & (lower < upper))
         #: A row has a *side* for each finite limit, sign c <= sign limit. An equation has just one.

@@ -62,3 +62,12 @@ def test_a_start_that_is_far_smaller_than_the_answer(start):
     )  # fmt: skip
     assert result.success
     assert result.fun == pytest.approx(-1e4 * np.linalg.norm(gains), rel=1e-6)
+
+
+@pytest.mark.parametrize("roundings", [1, 2])
+def test_the_edge_of_the_penalty_is_not_taken_for_a_kink(roundings):
+    n = 3000
+    y = np.linspace(0, 3, n) ** 2 + np.random.default_rng(0).normal(size=n)
+    x0 = y * (1 + roundings * np.finfo(float).eps)
+    result = minimize(quadratic(y), x0, jac=True, constraints=rises(n), options={"maxfun": 6000})
+    assert (result.success, result.method) == (True, "augmented Lagrangian")
