@@ -160,7 +160,7 @@ class ConstrainedSearch(Search):
         self.balance = mean
         self.estimate = mean.multipliers + system.by_row(sides)
         if self.pieces is not None:
-            self.pieces.weights = self.pieces.weights_in(mean)
+            self.pieces.weights = self.pieces.weights_in(mean, self.best)
 
     @property
     def may_release_rows(self) -> bool:
@@ -269,7 +269,7 @@ class ConstrainedSearch(Search):
 
     def piece_weights(self) -> Vector | None:
         assert self.pieces is not None
-        return self.pieces.weights
+        return self.pieces.weights_in(None, self.best)
 
     def finish(self, result: Result) -> None:
         system = self.system

@@ -8,6 +8,7 @@ from collections import deque
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nsbfgs.base.point import Matrix, Point, Vector, norm
 from nsbfgs.base.state import stored
@@ -82,23 +83,25 @@ class Maximum:
         pieces = next(pieces for each, pieces in self._kept if each is x)
         return pieces if pieces.slopes.size else pieces._replace(slopes=self._kept[0][1].slopes)
 
-    def weight_of_one(self, call: int) -> Vector | None:
-        """For want of multipliers: all of it on the piece that was the largest at this call."""
-        if not (self.count and 0 <= call < len(self._largest)):
-            return None
-        return np.eye(1, self.count, self._largest[call])[0]
-
     def take_up(self, weights: Vector | None, calls: int) -> None:
         """After an earlier run of so many calls."""
         self.weights = weights
         self._largest = [0] * calls
 
-    def weights_in(self, mean: Plane | None) -> Vector | None:
-        """Each call of a mean gives its weight to the piece that was the largest there."""
-        if mean is None or not 0 <= mean.calls.min() <= mean.calls.max() < len(self._largest):
-            return self.weights
-        pieces = np.take(self._largest, mean.calls)
-        return np.bincount(pieces, mean.weights, self.count).astype(float)
+    def weights_in(self, mean: Plane | None, best: Point) -> Vector | None:
+        """Those of the mean; or else the last that were known; or else those of the best call."""
+        choices = (
+            None if mean is None else self._by_piece(mean.calls, mean.weights),
+            self.weights,
+            self._by_piece(np.array([best.call]), np.ones(1)),
+        )
+        return next((each for each in choices if each is not None), None)
+
+    def _by_piece(self, calls: NDArray[np.int64], weights: Vector) -> Vector | None:
+        """Each call gives its weight to the piece that was the largest there."""
+        if not (self.count and 0 <= calls.min() <= calls.max() < len(self._largest)):
+            return None
+        return np.bincount(np.take(self._largest, calls), weights, self.count).astype(float)
 
 
 def largest(call: Point, pieces: Pieces, number: int) -> Point:

@@ -248,8 +248,7 @@ class Run:
             history=None if self._history is None else self._history.table(),
         )
         if search.pieces is not None:
-            weights = search.piece_weights()
-            result.weights = search.pieces.weight_of_one(best.call) if weights is None else weights
+            result.weights = search.piece_weights()
         search.finish(result)
         if method.translate is not None:
             method.translate(result, search)

@@ -227,7 +227,7 @@ class Search:
 
     def piece_weights(self) -> Vector | None:
         assert self.pieces is not None
-        return self.pieces.weights_in(self.mean)
+        return self.pieces.weights_in(self.mean, self.best)
 
     def finish(self, result: Result) -> None:
         """Add to a result what only this kind of run knows."""

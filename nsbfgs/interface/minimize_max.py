@@ -1,12 +1,9 @@
 """`minimize_max`, for a maximum whose pieces all come from each call."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from nsbfgs.base import validation
 from nsbfgs.base.result import Result
-from nsbfgs.engine.objective import drive
 from nsbfgs.methods import configured
 from nsbfgs.methods.solver import Solver
 
@@ -58,9 +55,5 @@ def minimize_max(
     (array([4.]), array([0.5, 0. , 0. , 0. , 0. , 0.5]))
     """
     solver = configured(method, options, tol)
-    if hess is not None or hessp is not None:
-        warnings.warn(f"{solver.name} does not use hess or hessp", RuntimeWarning, stacklevel=2)
-    jac = validation.objective(fun, jac)
-    kind = True if callable(jac) else jac
-    run = solver._run(x0, bounds, kind, callback, constraints, has_pieces=True)
-    return drive(run, fun, args, jac, solver.workers)
+    solver._warn_of_hessian(hess, hessp, stacklevel=3)
+    return solver._solve(fun, x0, args, jac, bounds, constraints, callback, has_pieces=True)

@@ -120,9 +120,7 @@ class Solver(RunOptions, ABC):
         -------
         Result
         """
-        jac = validation.objective(fun, jac)
-        run = self._run(x0, bounds, True if callable(jac) else jac, callback, constraints)
-        return drive(run, fun, args, jac, self.workers)
+        return self._solve(fun, x0, args, jac, bounds, constraints, callback)
 
     def start(
         self, x0: Any, *, bounds: Any = None, jac: bool | str | None = True, constraints: Any = ()
@@ -157,8 +155,7 @@ class Solver(RunOptions, ABC):
         **options: Any,
     ) -> Result:
         """The protocol of a custom `method` in `scipy.optimize.minimize`."""
-        if hess is not None or hessp is not None:
-            warnings.warn(f"{self.name} does not use hess or hessp", RuntimeWarning, stacklevel=3)
+        self._warn_of_hessian(hess, hessp, stacklevel=4)
         solver = self._with_options(options)
         return solver.minimize(
             fun, x0, args, jac=jac, bounds=bounds, constraints=constraints, callback=callback
@@ -167,6 +164,26 @@ class Solver(RunOptions, ABC):
     def lower(self) -> str:
         """Not for users. SciPy's `shgo` calls `method.lower()`, and knows callables by this key."""
         return "_custom"
+
+    def _warn_of_hessian(self, hess: Any, hessp: Any, stacklevel: int) -> None:
+        if hess is not None or hessp is not None:
+            warnings.warn(f"{self.name} does not use hess or hessp", RuntimeWarning, stacklevel)
+
+    def _solve(
+        self,
+        fun: Callable[..., Any],
+        x0: Any,
+        args: Any,
+        jac: Any,
+        bounds: Any,
+        constraints: Any,
+        callback: Any,
+        has_pieces: bool = False,
+    ) -> Result:
+        jac = validation.objective(fun, jac)
+        kind = True if callable(jac) else jac
+        run = self._run(x0, bounds, kind, callback, constraints, has_pieces)
+        return drive(run, fun, args, jac, self.workers)
 
     def _run(
         self,
