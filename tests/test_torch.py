@@ -331,3 +331,38 @@ def test_a_padding_row_keeps_its_value():
     minimize(lambda: distance(table(torch.arange(3)))(), table.parameters())
     assert_array_equal(table.weight.detach()[0], 0)
     assert_allclose(table.weight.detach()[1:], 2, atol=1e-5)
+
+
+def linear_fit():
+    """A model, its loss, and the weights that make that zero."""
+    generator = torch.Generator().manual_seed(0)
+    inputs = torch.randn(30, 3, generator=generator)
+    weights = torch.tensor([[0.5, -1.0, 2.0]])
+    model = torch.nn.Linear(3, 1, bias=False)
+    torch.nn.init.zeros_(model.weight)
+    return model, lambda forward: ((forward(inputs) - inputs @ weights.T) ** 2).mean(), weights
+
+
+def test_a_loss_under_autocast_sees_each_new_x():
+    """Within one such block, PyTorch reuses its rounded copy of a parameter."""
+    model, loss, weights = linear_fit()
+    with torch.autocast("cpu", torch.bfloat16):
+        minimize(lambda: loss(model), model.parameters())
+    assert_allclose(model.weight.detach(), weights, atol=0.05)
+
+
+def test_a_compiled_model_is_fitted_with_and_without_a_constraint():
+    model, loss, weights = linear_fit()
+    compiled = torch.compile(model, backend="aot_eager")
+    minimize(lambda: loss(compiled), model.parameters())
+    assert_allclose(model.weight.detach(), weights, atol=1e-3)
+    total = {"type": "eq", "fun": lambda: compiled(torch.ones(2, 3))[:, 0] - 1}
+    minimize(lambda: loss(compiled), model.parameters(), constraints=total)
+    assert model.weight.sum().item() == pytest.approx(1, abs=1e-5)
+
+
+def test_parameters_that_overlap_in_memory_are_refused():
+    storage = torch.zeros(3, dtype=torch.float64)
+    v, w = (torch.nn.Parameter(part) for part in (storage[:2], storage[1:]))
+    with pytest.raises(ValueError, match="shares its memory"):
+        minimize(distance(v), [v, w])

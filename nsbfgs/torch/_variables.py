@@ -32,6 +32,7 @@ class Variables:
         with torch.no_grad():
             for tensor, part in zip(map(_real, self.tensors), self.parts, strict=True):
                 tensor.copy_(torch.from_numpy(x[part]).reshape(tensor.shape))
+        torch.clear_autocast_cache()  # it holds rounded copies of the old values
 
     def inspect(self, value: torch.Tensor) -> None:
         """Note how the derivatives of this value must be taken."""
