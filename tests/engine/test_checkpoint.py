@@ -3,10 +3,13 @@
 import errno
 import itertools
 import json
+import multiprocessing
 import os
 import shutil
 import subprocess
 import sys
+import time
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -250,22 +253,83 @@ def test_the_path_is_fixed_at_the_start_and_the_mode_is_kept(tmp_path, monkeypat
     assert (os.listdir(), (tmp_path / "run.npz").stat().st_mode & 0o777) == ([], 0o600)
 
 
-def test_a_second_writer_is_refused(path):
+def starts_elsewhere(path):
+    """Whether another process is let in."""
     code = "import sys, nsbfgs; nsbfgs.Auto(checkpoint=sys.argv[1]).start([0.0])"
-    refusals = []
+    other = subprocess.run([sys.executable, "-c", code, path], capture_output=True, cwd=path.parent)
+    return b"in use by another run" not in other.stderr
+
+
+def test_a_second_writer_is_refused(path):
+    others = []
 
     def fun(x):
-        if not refusals:
-            other = subprocess.run(
-                [sys.executable, "-c", code, path], capture_output=True, cwd=path.parent
-            )
-            with pytest.raises(ValueError, match="in use") as caught:
+        if not others:
+            others.append(starts_elsewhere(path))
+            with pytest.raises(ValueError, match="in use by another run"):
                 solve(valley, path)
-            refusals.extend((other.stderr.decode(), str(caught.value)))
         return valley(x)
 
     assert solve(fun, path).success
-    assert ["in use by another run" in each for each in refusals] == [True, True]
+    assert others == [False]
+
+
+def test_the_lock_outlasts_a_backup_of_its_folder(path, tmp_path_factory):
+    run = nsbfgs.Auto(checkpoint=path).start(START)
+    shutil.copytree(path.parent, tmp_path_factory.mktemp("backup"), dirs_exist_ok=True)
+    assert not starts_elsewhere(path)
+    assert not run.done
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="it needs a fork")
+def test_a_forked_child_neither_ends_the_lock_nor_prolongs_it(path):
+    fork = multiprocessing.get_context("fork")
+    run = nsbfgs.Auto(checkpoint=path).start(START)
+    brief = fork.Process(target=int)
+    brief.start()
+    brief.join()
+    assert not starts_elsewhere(path)
+    has_started = fork.Event()
+    lasting = fork.Process(target=lambda: has_started.set() or time.sleep(60), daemon=True)
+    lasting.start()
+    has_started.wait()
+    while not run.done:
+        run.tell(*valley(run.ask()))
+    assert starts_elsewhere(path)
+    lasting.kill()
+    lasting.join()
+
+
+@pytest.mark.parametrize(("first", "second"), [("auto", "l-bfgs-b-ns"), ("L-BFGS-B", "auto")])
+def test_a_file_goes_on_under_a_method_that_begins_alike(first, second, path):
+    cut_short = solve(valley, path, first, maxfun=15)
+    spy = Spy(valley)
+    with pytest.warns(UserWarning, match="goes on from its best point"):
+        result = solve(spy, path, second)
+    assert result.success
+    assert result.nfev <= cut_short.nfev + len(spy.xs)
+    assert any(np.array_equal(x, cut_short.x) for x in spy.xs[:3])
+
+
+def test_a_file_with_any_one_byte_spoilt_resumes_or_is_refused_and_kept(path):
+    solve(valley, path, maxfun=15)
+    whole = path.read_bytes()
+    refusals = []
+    for place in np.random.default_rng(0).integers(len(whole), size=60):
+        spoilt = whole[:place] + bytes([whole[place] ^ 0x55]) + whole[place + 1 :]
+        path.write_bytes(spoilt)
+        try:
+            assert solve(valley, path).success
+        except ValueError as error:
+            refusals.append(("is damaged" in str(error), path.read_bytes() == spoilt))
+    assert set(refusals) == {(True, True)}
+
+
+def test_an_entry_that_no_checkpoint_has_is_not_read(path):
+    solve(valley, path, maxfun=15)
+    with zipfile.ZipFile(path, "a") as archive:
+        archive.writestr("notes.npy", b"\x93NUMPY and then no array")
+    assert solve(valley, path).success
 
 
 def test_an_ask_and_tell_run_that_was_left_gives_way(path):

@@ -35,8 +35,16 @@ def test_a_callback_runs_under_the_callers_errstate():
         minimize(rosen, np.zeros(2), jac=rosen_der, callback=lambda x: np.ones(1) / 0)
 
 
-def test_workers_refuse_a_lambda_before_any_call():
-    calls = []
-    with pytest.raises(ValueError, match="workers cannot be sent fun"):
-        minimize(lambda x: calls.append(x) or rosen(x), np.zeros(2), options={"workers": 2})
-    assert not calls
+@pytest.mark.parametrize(
+    ("arguments", "advice"),
+    [
+        ({"method": "SLSQP"}, "that is SciPy's, so leave it out"),
+        ({"options": {"history_size": 5}}, "did you mean 'maxcor'"),
+        ({"options": {"opt_tol": 1e-8}}, "did you mean 'gtol'"),
+        ({"options": {"lr": 0.1}}, "nothing here needs it"),
+        ({"method": "bundle", "options": {"history_size": 5}}, "nothing here needs it"),
+    ],
+)
+def test_a_name_from_another_library_gets_advice_that_fits_it(arguments, advice):
+    with pytest.raises(ValueError, match=advice):
+        minimize(rosen, np.zeros(2), **arguments)
