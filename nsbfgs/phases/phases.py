@@ -6,7 +6,7 @@ A single method is a race of one. A restart joins the race as its leader, and so
 import math
 from collections.abc import Callable
 from enum import Enum
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 from nsbfgs.base.point import Steps
 from nsbfgs.base.result import Reason
@@ -28,6 +28,9 @@ _FIRST_REVIEW = 100
 #: The run is given up once this many in a row have ended there.
 _MOST_ENDS_AT_EDGE = 15
 
+#: It tells whether it has found a lower point or new units.
+Check: TypeAlias = Callable[[Search], Steps[bool]]
+
 
 class Plan(NamedTuple):
     """What a method does in each phase. None leaves that part out."""
@@ -36,14 +39,13 @@ class Plan(NamedTuple):
     descend: Descend
     #: Those that race among kinks. The first is the method itself.
     racers: tuple[Racer, ...]
-    #: A check tells whether it has found a lower point or new units.
-    check_start: Callable[[Search], Steps[bool]] | None = check_first_units
-    check_first_kink: Callable[[Search], Steps[bool]] | None = check_zero_slopes
+    check_start: Check | None = check_first_units
+    check_first_kink: Check | None = check_zero_slopes
     check_end: Callable[[Search, Outcome], Steps[bool]] | None = check_end
     restarts: Callable[[Search, str | None], Restarts] | None = Restarts
     request: Request = with_gradient
     #: For a method that gains by convexity, once two calls seem to refute that.
-    check_concavity: Callable[[Search], Steps[bool]] | None = None
+    check_concavity: Check | None = None
 
 
 def alone(descend: Descend, stage: str | None = None) -> Plan:
@@ -76,7 +78,7 @@ class Phases:
         self._outcome: Outcome | None = None
         #: The best f after the latest check of an end.
         self._checked_f = math.inf
-        self._awaits_kink = search.recovers
+        self._awaits_kink = search.recovers and plan.check_first_kink is not None
         self._ends_at_edge = 0
         #: The gradients after which the race next looks at its units, if it makes checks.
         self._next_review = _FIRST_REVIEW if search.recovers and plan.check_end else math.inf
@@ -145,24 +147,27 @@ class Phases:
             self._end_descent(*self._race.finish_own(descent, ending))
 
     def _run_race(self) -> Steps[None]:
-        search = self._search
-        plan = self._plan
-        check = plan.check_first_kink
-        if self._awaits_kink and search.landscape.kinked:
-            self._awaits_kink = False
-            if check is not None and (yield from check(search)):
-                yield from self._begin_afresh()
-        elif search.cuts.refuted_by is not None and search.recovers and plan.check_concavity:
-            if (yield from plan.check_concavity(search)):
-                yield from self._begin_afresh()
-        elif search.budget.gradients >= self._next_review:
-            self._next_review = 2 * search.budget.gradients
-            if (yield from check_outgrown_units(search)):
+        if check := self._due_check():
+            if (yield from check(self._search)):
                 yield from self._begin_afresh()
         elif self._race.is_over:
             self._phase = Phase.RESTART
         elif finish := (yield from self._race.advance()):
             self._end_descent(*finish)
+
+    def _due_check(self) -> Check | None:
+        """That which interrupts the race now. It is then no longer due."""
+        search = self._search
+        plan = self._plan
+        if self._awaits_kink and search.landscape.kinked:
+            self._awaits_kink = False
+            return plan.check_first_kink
+        if search.cuts.refuted_by is not None and search.recovers and plan.check_concavity:
+            return plan.check_concavity
+        if search.budget.gradients >= self._next_review:
+            self._next_review = 2 * search.budget.gradients
+            return check_outgrown_units
+        return None
 
     def _end_if_at_minimum(self, descent: Descent) -> None:
         if ending := descent.starts_at_minimum():
