@@ -33,6 +33,8 @@ class Plane(NamedTuple):
     #: The same mean of the calls' multipliers, and those of the rows of a polytope.
     multipliers: Vector | float = 0.0
     row_weights: Vector | float = 0.0
+    #: The size of the terms that have cancelled in it, which sets its rounding.
+    terms: float = 0.0
 
     @classmethod
     def through(cls, points: Sequence[Point], weights: Vector) -> "Plane":
@@ -71,6 +73,7 @@ class Plane(NamedTuple):
             ),
             rest * self.multipliers + weight * other.multipliers,
             rest * self.row_weights + weight * other.row_weights,
+            rest * self.terms + weight * other.terms,
         )
 
 
@@ -124,9 +127,10 @@ class Cuts:
         return (self.gaptol or 0.0) * (1 + abs(f))
 
     def allowance(self, terms: Any, f: float) -> Any:
-        """How far a plane whose terms have this size may lie above f by rounding and noise."""
+        """How far a plane whose terms have this size may lie above f by the errors of f."""
         landscape = self._landscape
-        return max(_ROUNDING, _ROUNDINGS * landscape.precision) * terms + 2 * landscape.tolerance(f)
+        rounding = max(_ROUNDING, _ROUNDINGS * landscape.precision) * terms
+        return rounding + 2 * landscape.tolerance(f) + landscape.inexactness
 
     def refute(self, calls: tuple[Point, Point] | None = None) -> None:
         """With the two calls that show it, if there are two."""
@@ -159,7 +163,7 @@ class Cuts:
     def offer(self, plane: Plane, best: Point) -> None:
         """Keep the mixture of this plane and the last that is highest where the minimum may be."""
         if self.may_be_convex and self._lies_above(plane, best, self._witness):
-            self.refute()
+            self.refute(self._highest_above(best))
         if not (self.may_be_convex and math.isfinite(plane.at(best.x))):
             return
         # In place of a missing bound, go as far again as the run has come.
@@ -204,13 +208,19 @@ class Cuts:
     def _lies_above(self, plane: Plane, best: Point, other: Point) -> bool:
         """The plane comes of calls like the best, and has their rounding wherever it is tested."""
         for point in best, other:
-            terms = abs(point.f) + abs(best.f) + abs(plane.constant)
+            terms = abs(point.f) + abs(best.f) + abs(plane.constant) + plane.terms
             excess = plane.at(point.x) - point.f - self.allowance(terms, point.f)
             if excess > 0 and excess > max(
                 self._lost(each.x, each, self._witness) for each in (point, best)
             ):
                 return True
         return False
+
+    def _highest_above(self, best: Point) -> tuple[Point, Point] | None:
+        """The best point, and the call whose plane is highest there."""
+        known = (each for each in self.calls if each.is_finite and each.has_gradient)
+        highest = max(known, key=lambda each: each.f + dot(each.g, best.x - each.x), default=None)
+        return None if highest is None else (best, highest)
 
     def _lost(self, x: Vector, *points: Point) -> float:
         """The rounding of g'x for these gradients, which shows where f is a small difference."""

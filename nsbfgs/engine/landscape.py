@@ -20,10 +20,14 @@ SINGLE_EPSILON = 2.0**-23
 LEAST_SCALE = 1e-3
 #: Noise is measured again once |f| has shrunk by this factor, since it may shrink with f.
 _NOISE_RANGE = 4
+#: Noise of this fraction of |f| has evidently not shrunk with it.
+_ALL_NOISE = 0.1
 #: Up to this many roundings of f are not worth the name of noise.
 _ROUNDINGS = 1000
 #: The lowest of many noisy values lies about this many deviations below the truth.
 _DEVIATIONS = 5
+#: The errors of an inexact f may be this many times the first that is seen.
+_OVER_SEEN_ERROR = 100
 #: A gradient has died away once it is this fraction of the mean slope on the way from the start.
 _DEAD_GRADIENT = 1e-2
 #: A slope is negligible if, over the whole way from the start, it gives this fraction of f's scale.
@@ -49,6 +53,8 @@ class Landscape:
         self.seed = seed
         #: The highest point from which a descent began. It sets the scales of f and x.
         self.origin = Point(x0, -math.inf)
+        #: If f there is made up, and so gives no mean slope: the steepest slope at a start.
+        self._steepest = 0.0
         #: Whether f has shown a kink.
         self.kinked = False
         #: Whether that was one of many slight ones, as in a long sum and unlike in a maximum.
@@ -73,6 +79,8 @@ class Landscape:
         self.noise = 0.0
         self._measured_at: float | None = None
         self._noise_is_absolute = False
+        #: How far a value may be too low while its plane still lies under f, as in a dual.
+        self.inexactness = 0.0
 
     @cached_property
     def random(self) -> np.random.Generator:
@@ -85,6 +93,9 @@ class Landscape:
         is_wild = has_left_x0 and point.f - best.f > _WILD_RISE * decrease
         if self.origin.f < point.f < math.inf and not is_wild:
             self.origin = point
+
+    def note_slope(self, length: float) -> None:
+        self._steepest = max(self._steepest, length)
 
     def exchange_with(self, outer: "Landscape") -> None:
         """The outer run, in other variables, makes the calls. This one makes the checks."""
@@ -128,8 +139,12 @@ class Landscape:
     def note_noise(self, level: float, f: float) -> None:
         if self._measured_at is not None and self.noise:
             self._noise_is_absolute = level > self.noise / 2
+        self._noise_is_absolute |= level > _ALL_NOISE * abs(f)
         self.noise = level
         self._measured_at = abs(f)
+
+    def note_inexactness(self, error: float) -> None:
+        self.inexactness = _OVER_SEEN_ERROR * error
 
     def noise_is_known(self, f: float) -> bool:
         at = self._measured_at
@@ -173,7 +188,8 @@ class Landscape:
 
     def negligible_slope(self, point: Point) -> float:
         travelled = norm(point.x - self.origin.x)
-        return _NEGLIGIBLE_SLOPE * self.scale_of(point.f) / travelled if travelled > 0 else 0.0
+        mean_slope = self.scale_of(point.f) / travelled if travelled > 0 else 0.0
+        return _NEGLIGIBLE_SLOPE * min(mean_slope, self._steepest or math.inf)
 
     def gradient_has_died(self, point: Point) -> bool:
         """On a smooth f it does near a minimum. On a kink it does not."""

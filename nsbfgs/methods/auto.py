@@ -8,7 +8,7 @@ from nsbfgs.base.box import Box
 from nsbfgs.base.operators import initial_inverse
 from nsbfgs.base.point import Steps
 from nsbfgs.base.validation import count, number, option, optional
-from nsbfgs.checks.inexact import check_inexactness
+from nsbfgs.checks.inexact import check_refutation
 from nsbfgs.checks.moves import perturbed
 from nsbfgs.checks.units import check_first_units, check_slope_units
 from nsbfgs.checks.zero_slopes import check_zero_slopes
@@ -119,7 +119,7 @@ class Auto(ProvingSolver):
             racers,
             _check_start,
             _check_first_kink,
-            check_concavity=check_inexactness,
+            check_concavity=check_refutation,
         )
 
     def _begin_bfgs(self, search: Search) -> Steps[Descent]:

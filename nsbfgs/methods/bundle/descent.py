@@ -11,6 +11,7 @@ import numpy as np
 
 from nsbfgs.base.metric import Metric
 from nsbfgs.base.point import Point, Steps, dot, norm
+from nsbfgs.checks.inexact import check_inexactness
 from nsbfgs.checks.noise import measure_noise
 from nsbfgs.checks.runaway import stop_if_unbounded
 from nsbfgs.descent.descent import WINDOW, Descent, Start, first_diagonal, first_multiple
@@ -75,6 +76,7 @@ class BundleDescent(Descent):
         if not shows_minimum:
             self._take(proposal, (yield proposal.x))
         elif not self._is_confirming:
+            self.point = self.search.best if self._is_inexact else self.point  # it is as good
             return Ending.ACCURATE
         elif self.confirmation.passes(self.planes, proposal):
             return Ending.ENCLOSED
@@ -103,6 +105,7 @@ class BundleDescent(Descent):
         if self.may_jam:
             return None
         is_tested = max(self.steps, self.planes.count_in_use) >= _CONVINCING_STEPS
+        is_tested |= self._is_inexact
         return self._estimate if is_tested and not self._is_confirming else math.inf
 
     def starts_at_minimum(self) -> Ending | None:
@@ -112,15 +115,29 @@ class BundleDescent(Descent):
         """It costs a call for each plane in use, and so many planes have tested convexity well."""
         search = self.search
         is_large = self.planes.count_in_use > _CONVINCING_STEPS
-        return is_large and search.rule.tol >= TOL and search.exact_gradient and not self.may_jam
+        is_costly = is_large and search.rule.tol >= TOL and search.exact_gradient
+        return (is_costly or self._is_inexact) and not self.may_jam
+
+    @property
+    def _is_inexact(self) -> bool:
+        """Calls near x then give planes of any piece within the error, and confirm nothing."""
+        return self.search.landscape.inexactness > 0
 
     def _allow_for_concavity(self) -> Steps[None]:
-        yield from measure_noise(self.search)
-        above = self.planes.lie_above_f()
+        """Unless an error in f explains the planes that lie above it."""
+        search = self.search
+        planes = self.planes
+        if search.cuts.may_be_convex and search.recovers:
+            highest = planes.highest(planes.lie_above_f())
+            if (yield from check_inexactness(search, planes.centre, highest)):
+                self._open = self._was_open = math.inf  # earlier means took the errors for true
+        if planes.lie_above_f().size:
+            yield from measure_noise(search)
+        above = planes.lie_above_f()
         if above.size:
             self._doubtful = True
-            self.search.cuts.refute((self.planes.centre, self.planes.highest(above)))
-            self.planes.lower(above)
+            search.cuts.refute()
+            planes.lower(above)
 
     def _propose(self) -> tuple[Proposal, bool]:
         """The next trial, and whether the planes show a minimum instead.
@@ -144,7 +161,9 @@ class BundleDescent(Descent):
             left_open = self._left_open(proposal)
             self._open = min(self._open, left_open)
             mean = math.sqrt(max(proposal.predicted, negligible)) * math.sqrt(max(left_open, 0.0))
-            self._estimate = math.inf if is_worthwhile and self._was_exact else _GAP_FRACTION * mean
+            # The very vertex may be near. If f is inexact, the cut gains from each plane.
+            goes_on = is_worthwhile and (self._was_exact or self._is_inexact)
+            self._estimate = math.inf if goes_on else _GAP_FRACTION * mean
             if is_worthwhile:
                 break
             is_level = left_open <= worthwhile + landscape.tolerance(f, _LEFT_OPEN)
@@ -166,7 +185,7 @@ class BundleDescent(Descent):
         f = self.point.f
         if not proposal.predicted > 0:
             return
-        ratio = (f - trial.f) / proposal.predicted
+        ratio = (f + proposal.raised - trial.f) / proposal.predicted
         self._was_exact = abs(ratio - 1) < _EXACT
         if self._was_exact:
             self._estimate = math.inf  # the very vertex is near, and with it a certificate

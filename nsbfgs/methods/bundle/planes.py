@@ -45,6 +45,8 @@ class Proposal(NamedTuple):
     slope: Vector
     #: |d|^2 / t, which is the part of that decrease that a larger t would add to.
     proximal: float
+    #: If f is inexact, the decrease is from the highest plane at x, which is this far above f.
+    raised: float
 
 
 @stored
@@ -146,7 +148,9 @@ class Planes:
         box = self._search.box
         x = self.centre.x
         m = len(self._points)
-        errors = abs(self._errors[:m])
+        is_inexact = self._search.landscape.inexactness > 0
+        raised = float(-self._errors[:m].min(initial=0)) if is_inexact else 0.0
+        errors = abs(self._errors[:m] + raised)
         if self.gamma:
             errors = np.maximum(errors, self.gamma * self._distances(np.arange(m)) ** 2)
         slack = self._polytope.slack(x)
@@ -163,7 +167,8 @@ class Planes:
             slope += self.row_weights @ self._polytope.normals
         trial = box.moved(x, step)
         proximal = squared_length / t
-        return Proposal(trial, error + max(-dot(slope, step), proximal), error, slope, proximal)
+        predicted = error + max(-dot(slope, step), proximal)
+        return Proposal(trial, predicted, error, slope, proximal, raised)
 
     def cuts_off(self, trial: Point, proposal: Proposal) -> bool:
         """Whether the plane of this trial, as lowered, still rules out half of the prediction."""
@@ -180,6 +185,8 @@ class Planes:
         used = 1 + np.flatnonzero(weights[1:])
         height = centre.f - dot(weights, self._errors[: weights.size])
         height -= float(self.row_weights @ self._polytope.slack(centre.x))
+        terms = dot(weights, self._terms[: weights.size])
+        terms += float(abs(self.row_weights) @ (abs(self._polytope.normals) @ abs(centre.x)))
         return Plane(
             height - dot(proposal.slope, centre.x),
             proposal.slope,
@@ -187,6 +194,7 @@ class Planes:
             np.concatenate([weights[0] * in_mean, weights[used]]),
             mean_multipliers(self.in_use(), weights[weights > 0]),
             self.row_weights,
+            terms,
         )
 
     def in_use(self) -> list[Point]:

@@ -7,7 +7,7 @@ import numpy as np
 from nsbfgs.base.box import Box
 from nsbfgs.base.memory import require_memory
 from nsbfgs.base.point import Steps
-from nsbfgs.checks.inexact import check_inexactness
+from nsbfgs.checks.inexact import check_refutation
 from nsbfgs.checks.units import check_first_units, check_slope_units
 from nsbfgs.constraints.preparation import Approach
 from nsbfgs.descent.descent import Descent, Start
@@ -54,7 +54,7 @@ class Bundle(ProvingSolver):
         return plan._replace(
             racers=(plan.racers[0]._replace(proves=True),),
             check_start=_check_start,
-            check_concavity=check_inexactness,
+            check_concavity=check_refutation,
         )
 
 
