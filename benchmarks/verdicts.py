@@ -39,7 +39,7 @@ WRONG, RIGHT = 1e-4, 1e-6
 #: An error of this many times the noise cannot be held against a solver.
 OVER_NOISE = 100
 #: Move this on after mending a fault that these runs have shown, so that the table stays unbiased.
-FIRST_SEED = 50_000
+FIRST_SEED = 60_000
 
 
 class Disguised(NamedTuple):

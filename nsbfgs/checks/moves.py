@@ -3,6 +3,9 @@
 import math
 from collections.abc import Callable
 
+import numpy as np
+from numpy.typing import NDArray
+
 from nsbfgs.base.point import EPSILON, Point, Steps, ValueOnly, Vector, norm
 from nsbfgs.base.result import Reason
 from nsbfgs.checks.runaway import has_run_off, stop_if_unbounded
@@ -18,10 +21,27 @@ _ASIDE = 0.2
 _WARM_DISTANCE = 0.1
 _WARM_RISE = 1.0
 _WARM_TRIALS = 3
+#: A variable has not moved, or has no slope, if it is within this fraction of the others'.
+_ROUNDING = 1e-8
 
 
 def with_gradient(x: Vector) -> Vector:
     return x
+
+
+def without_slope(search: Search) -> NDArray[np.bool_]:
+    """The variables that have none at the best point, and have not moved either."""
+    best = search.best
+    origin = search.landscape.origin
+    is_unmoved = abs(best.x - search.x0) <= _ROUNDING * search.landscape.sizes(search.x0)
+    if origin.has_gradient:  # an earlier check may have moved it along its plateau
+        is_unmoved |= (origin.g == 0) & (best.g == 0 if best.has_gradient else True)
+    is_free = search.box.lower < search.box.upper
+    return is_unmoved & is_free & (is_slight(best) if best.has_gradient else True)
+
+
+def is_slight(point: Point) -> NDArray[np.bool_]:
+    return abs(point.g) <= _ROUNDING * point.g_norm
 
 
 def finite_start(search: Search, x: Vector, request: Request) -> Steps[Point]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from nsbfgs.base.box import Box
 from nsbfgs.base.point import EPSILON, Point, Steps, ValueOnly, Vector, dot
+from nsbfgs.checks.moves import without_slope
 from nsbfgs.engine.search import Search
 
 #: The values in a table, and the order of their differences. That order removes a smooth f.
@@ -27,6 +28,9 @@ def measure_noise(search: Search, is_smooth: bool = False) -> Steps[None]:
     landscape = search.landscape
     if search.recovers and not landscape.noise_is_known(best.f):
         direction = landscape.random_step(landscape.sizes(best.x))
+        # A probe may become the best point, so it leaves alone what f has shown no use for.
+        is_unused = search.exact_gradient & without_slope(search)
+        direction *= ~is_unused | is_unused.all()
         level = yield from noise_along(
             best, direction, search.box, search.value_at, is_smooth=is_smooth
         )

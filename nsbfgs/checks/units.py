@@ -6,6 +6,7 @@ Variables are of one size when each, moved by that much, changes f as much as th
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nsbfgs.base.point import EPSILON, Point, Steps, Vector, dot
 from nsbfgs.engine.search import Search
@@ -25,6 +26,8 @@ _MOST_CHANGE = 1e4
 _CAUTIOUS_CHANGE = 30
 #: A slope is mere rounding if, over that size, it changes f by this many roundings.
 _ROUNDINGS = 100
+#: A slope has died at this fraction. From one piece of a maximum to the next it changes by less.
+_DIED = 1e-2
 #: Chance may make the size of a single variable seem this many times too large.
 _BY_CHANCE = 100
 #: Evidence stands in new units if its mean slope leaves this fraction of f's scale open.
@@ -110,6 +113,21 @@ def curvatures_differ(search: Search, point: Point) -> Steps[bool]:
     return spread(rows) > _ROW_SPREAD
 
 
+def _has_pieces(search: Search) -> bool:
+    """The bundle, if it runs alone, takes that for granted and looks for no kink."""
+    return search.landscape.kinked or search.before_bundle is not None
+
+
+def _range_of_slopes(search: Search, point: Point) -> tuple[Vector, Vector]:
+    """Among kinks a slope changes from piece to piece, as the latest calls show."""
+    least = most = abs(point.g)
+    for call in search.cuts.calls if _has_pieces(search) else ():
+        if call.has_gradient:
+            least = np.minimum(least, abs(call.g))
+            most = np.maximum(most, abs(call.g))
+    return least, most
+
+
 def _rescale(search: Search) -> Steps[bool]:
     """Equilibrate the variables, and tell whether the run should go on with new sizes."""
     box = search.box
@@ -119,11 +137,13 @@ def _rescale(search: Search) -> Steps[bool]:
         return False
     widths = box.half_widths
     target = 0.0
+    change = math.inf
     guess = np.maximum(abs(point.x), abs(point.x - search.x0))
     sizes = np.minimum(np.where(guess > 0, guess, float(guess.max()) or 1.0), widths)
     if landscape.scaling is not None:
-        sizes = landscape.scaling
-    seen = landscape.sizes(point.x)
+        sizes = np.minimum(landscape.scaling, widths)
+    seen = np.minimum(landscape.sizes(point.x), np.maximum(abs(point.x), 2 * widths))
+    least_slopes, most_slopes = _range_of_slopes(search, point)
     is_spent = np.zeros(box.size, bool)
     for _ in range(_MOST_TRIALS):
         trial = yield box.reflect(point.x, landscape.random_step(sizes, _TRIAL))
@@ -131,13 +151,15 @@ def _rescale(search: Search) -> Steps[bool]:
             sizes = sizes / 100
             target = target / 100
             continue
-        slopes = np.maximum(abs(point.g), abs(trial.g - point.g))
+        slopes = np.maximum(most_slopes, abs(trial.g - point.g))
         effects = slopes * sizes
-        # A slope that dies away further out, as that of a rate does, shows the size outright.
+        # A slope that dies away further out, or soars, as that of a rate does, shows the size.
         moves = abs(trial.x - point.x)
-        has_died = (moves > seen) & (abs(trial.g) < abs(point.g) / 2)
-        sizes = np.where(has_died, moves, sizes)
-        is_spent |= has_died
+        has_died = abs(trial.g) < _DIED * least_slopes
+        has_soared = abs(trial.g - point.g) * moves > (target or math.inf)
+        shows_size = (moves > seen) & (has_died | has_soared)
+        sizes = np.where(shows_size, moves, sizes)
+        is_spent |= shows_size
         terms = max(landscape.scale_of(point.f), dot(abs(point.g), seen))
         is_rounding = slopes * seen <= _ROUNDINGS * EPSILON * terms
         felt = (effects > 0) & (effects < math.inf) & ~(is_spent | is_rounding)
@@ -151,16 +173,28 @@ def _rescale(search: Search) -> Steps[bool]:
         sizes = corrected
         if change < _CLOSE_ENOUGH:
             break
-    else:
-        return False
-    known = 1.0 if landscape.scaling is None else landscape.scaling
-    is_bad = _wide_spread(np.where(felt, sizes / known, 0), _BY_CHANCE) > BAD_SPREAD
-    if not is_bad or spread(sizes) > 1e100:
-        return False
-    landscape.note_scaling(np.where(sizes > 0, sizes, sizes.max()))
+    return change < math.inf and _adopt(search, sizes, felt, change)
+
+
+def _adopt(search: Search, sizes: Vector, felt: NDArray[np.bool_], change: float) -> bool:
+    """These sizes, if they differ by far more than the last trial has changed them."""
+    landscape = search.landscape
+    point = search.best
     # A mean slope that seemed slight may not be so over these sizes.
     mean = search.mean
-    fall = math.inf if mean is None else box.fall(point.x, mean.slope, sizes)
-    if landscape.kinked and fall > landscape.tolerance(point.f, _LEFT_OPEN):
+    fall = math.inf if mean is None else search.box.fall(point.x, mean.slope, sizes)
+    is_open = _has_pieces(search) and fall > landscape.tolerance(point.f, _LEFT_OPEN)
+    by_chance = (
+        1 if is_open and mean is not None and search.evidence().shows_minimum else _BY_CHANCE
+    )
+    known = 1.0 if landscape.scaling is None else landscape.scaling
+    doubt = max(change / _CLOSE_ENOUGH, 1)
+    is_bad = _wide_spread(np.where(felt, sizes / known, 0), by_chance) > BAD_SPREAD * doubt
+    if not is_bad or spread(sizes) > 1e100:
+        return False
+    # A fixed variable needs some size too, and a large one would let its slope drown the rest.
+    of_fixed = np.maximum(abs(point.x), sizes[sizes > 0].min())
+    landscape.note_scaling(np.where(sizes > 0, sizes, of_fixed))
+    if is_open:
         search.findings.forget()
     return True

@@ -6,16 +6,13 @@ A symmetric x0 puts them on a ridge, as does the user's sign(0).
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
 from nsbfgs.base.point import Point, Steps, Vector
 from nsbfgs.base.result import Reason
 from nsbfgs.checks.gradient import gradient_is_wrong
-from nsbfgs.checks.moves import extrapolate
+from nsbfgs.checks.moves import extrapolate, is_slight, without_slope
 from nsbfgs.engine.search import Search, Stop
 
-#: A variable has not moved, or has no slope, if it is within this fraction of the others'.
-_ROUNDING = 1e-8
 #: A variable that cancels out of f may still change it by this fraction of its scale.
 _CANCELLED = 1e-13
 #: The moves, as fractions of each size. A longer one is tried only while f has not changed.
@@ -29,7 +26,7 @@ def check_zero_slopes(search: Search) -> Steps[bool]:
     best = search.best
     landscape = search.landscape
     landscape.idle = None
-    suspects = _without_slope(search)
+    suspects = without_slope(search)
     if not suspects.any():
         return False
     direction = suspects * landscape.random_direction(landscape.sizes(best.x))
@@ -47,24 +44,9 @@ def check_zero_slopes(search: Search) -> Steps[bool]:
             return True
         search.best = best  # only rounding has lowered f
         is_level = abs(first.f - best.f) <= _least_change(search, best)
-        idle = idle & (_is_slight(first) if first.has_gradient else is_level)
+        idle = idle & (is_slight(first) if first.has_gradient else is_level)
     landscape.idle = idle if 0 < idle.sum() < idle.size else None
     return False
-
-
-def _without_slope(search: Search) -> NDArray[np.bool_]:
-    """Those that have not moved either."""
-    best = search.best
-    origin = search.landscape.origin
-    is_unmoved = abs(best.x - search.x0) <= _ROUNDING * search.landscape.sizes(search.x0)
-    if origin.has_gradient:  # an earlier check may have moved it along its plateau
-        is_unmoved |= (origin.g == 0) & (best.g == 0 if best.has_gradient else True)
-    is_free = search.box.lower < search.box.upper
-    return is_unmoved & is_free & (_is_slight(best) if best.has_gradient else True)
-
-
-def _is_slight(point: Point) -> NDArray[np.bool_]:
-    return abs(point.g) <= _ROUNDING * point.g_norm
 
 
 def _least_change(search: Search, point: Point) -> float:
@@ -73,7 +55,7 @@ def _least_change(search: Search, point: Point) -> float:
 
 def _without_needless_moves(search: Search, best: Point, lower: Point) -> Steps[Point]:
     """Those that still have no slope go back, if f is then as low."""
-    is_needless = (lower.x != best.x) & (_is_slight(lower) if lower.has_gradient else False)
+    is_needless = (lower.x != best.x) & (is_slight(lower) if lower.has_gradient else False)
     x = np.where(is_needless, best.x, lower.x)
     if not is_needless.any() or np.array_equal(x, best.x):
         return lower

@@ -128,12 +128,15 @@ def _on_linear_rows(
     """The nearest point, in the sizes that these rows suggest. f may later suggest others."""
     landscape = linear.landscape
     usual = linear.landscape.least_sizes()
-    find_sizes(linear, x)
     budget = linear.budget
     deadline = budget.deadline
     budget.deadline = None if is_kept else deadline  # no call may come before it
-    x, holds, _ = Restoration(least_squares, True, budget)(linear, x, is_thorough=True)
+    for _ in range(1 + is_kept):  # the sizes at a distant x0 may not suit the way's end
+        find_sizes(linear, x)
+        x, holds, _ = Restoration(least_squares, True, budget)(linear, x, is_thorough=True)
+        landscape.note_least_sizes(usual)
+        landscape.scaling = None
+        if holds:
+            break
     budget.deadline = deadline
-    landscape.note_least_sizes(usual)
-    landscape.scaling = None
     return x, holds

@@ -74,7 +74,7 @@ def _shortest_step(system: System, x: Vector, rows: Polytope) -> Vector | None:
         # Its tolerances follow t.
         step, status, _ = program.solve(x, distance, 0.0, system.budget.deadline)
         has_closed_in = _furthest(normals @ (step / units) - offsets, rows) < distance / 2
-        is_usable = status is Status.SOLVED or (status is Status.UNFINISHED and has_closed_in)
+        is_usable = status is Status.SOLVED or has_closed_in  # rows may only seem to conflict
         is_near = box is system.box or norm(step / units) <= _DIVERGED * distance
         if is_usable and is_near and np.isfinite(step).all():
             return step

@@ -147,6 +147,7 @@ class ConstrainedSearch(Search):
         terms = dot(abs(point.g), abs(point.x)) if point.has_gradient else 0.0
         height = point.f + abs(point.f - first.f) + terms
         self.landscape.note_start(Point(self.x0, height, first.g, first.g_norm), point)
+        self.landscape.note_slope(point.g_norm if point.has_gradient else 0.0)
         self.iterate = point
         self.promising = point.x
         if self.is_feasible and point.x is self.best.x:

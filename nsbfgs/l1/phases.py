@@ -34,6 +34,8 @@ class SplitPhases:
         self._split = split = Split(penalty, search.box)
         x0 = split.parts(search.x0)
         landscape = Landscape(x0, split.box, search.landscape.seed)
+        if search.landscape.scaling is not None:
+            landscape.note_scaling(split.sizes(search.landscape.scaling))
         self.inner = inner = nested_search(search, x0, split.box, landscape)
         inner.unknowns = search.unknowns
         inner.is_penalized = search.is_penalized

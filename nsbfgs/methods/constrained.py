@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from nsbfgs.base.point import Steps
-from nsbfgs.checks.units import check_slope_units
+from nsbfgs.checks.units import check_units
 from nsbfgs.constraints import attempts, checks
 from nsbfgs.constraints.augmented import AugmentedRounds
 from nsbfgs.constraints.exact import ConvexRounds, ExactRounds, LongRounds, TrialRounds
@@ -155,7 +155,7 @@ def _check_bundle(search: Search, outcome: Outcome) -> Steps[bool]:
     """
     if outcome.ending is Ending.ENCLOSED:
         search.findings.note(outcome.end.f, stationary=True)
-    return search.recovers and (yield from check_slope_units(search))
+    return search.recovers and (yield from check_units(search, outcome))
 
 
 _BUNDLES = alone(BundleDescent)._replace(

@@ -7,7 +7,7 @@ import zlib
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.optimize import linprog, rosen
+from scipy.optimize import LinearConstraint, linprog, rosen
 
 from nsbfgs import Reason, minimize
 
@@ -38,7 +38,6 @@ def test_a_variable_on_which_f_does_not_depend_stays_at_its_start(method, seed):
     assert result.x[4] == 0.3
 
 
-@pytest.mark.xfail(strict=True, reason="a point that measures the noise becomes the best")
 def test_leaving_a_ridge_moves_no_unused_variable():
     def fun(x):
         return (x[0] ** 2 - 1) ** 2 + (x[1] - 1) ** 2, [4 * x[0] * (x[0] ** 2 - 1), 2 * x[1] - 2, 0]
@@ -47,7 +46,7 @@ def test_leaving_a_ridge_moves_no_unused_variable():
     assert_allclose(abs(result.x), [1, 1, 0.3], atol=1e-5)
 
 
-@pytest.mark.parametrize("rate", [3.5, 4.5])
+@pytest.mark.parametrize("rate", [2.875, 3.0, 3.5, 4.5])
 def test_a_rate_that_the_data_cannot_see_is_not_tried_far_out(rate):
     times = np.linspace(1, 8, 20)
 
@@ -80,6 +79,33 @@ def test_one_variable_in_small_units_among_many(method, n, unit):
     result = minimize(fun, np.zeros(n), jac=True, method=method)
     assert result.success
     assert result.fun < 1e-5
+
+
+@pytest.mark.parametrize("method", ["auto", "bundle"])
+@pytest.mark.parametrize("seed", range(3))
+def test_fixed_variables_in_mixed_units_do_not_hold_up_the_rest(method, seed):
+    random = np.random.default_rng(seed)
+    matrix = random.normal(size=(60, 24))
+    target = random.normal(size=60)
+    units = 10.0 ** random.integers(-4, 5, 24)
+    fit = absolute_fit(matrix, target)[0]
+    least = absolute_fit(matrix[:, 6:], target - matrix[:, :6].sum(axis=1))[1]
+
+    def fun(x):
+        f, g = fit(x / units)
+        return f, g / units
+
+    bounds = [(unit, unit) for unit in units[:6]] + [(None, None)] * 18
+    result = minimize(fun, units, jac=True, method=method, bounds=bounds, options={"maxfun": 600})
+    assert (result.success, result.fun) == (True, pytest.approx(least, rel=1e-6))
+
+
+def test_a_short_first_step_under_constraints_shows_no_minimum():
+    """x is in millions, so a step of length 1 hardly changes f."""
+    total = LinearConstraint([1, 1], 6e6, 6e6)
+    fun = taxicab([-9e6, 15e6], 1e-6)
+    result = minimize(fun, [3e6, 3e6], jac=True, method="bundle", constraints=total)
+    assert (result.success, result.fun) == (True, pytest.approx(0, abs=1e-6))
 
 
 @pytest.mark.parametrize("failure", [math.nan, 1e10, 999_999, np.finfo(float).max])
@@ -144,19 +170,15 @@ def covering(seed, error=0.0):
 
 @pytest.mark.parametrize("method", ["auto", "bundle"])
 @pytest.mark.parametrize("seed", range(3))
-def test_an_inexact_dual_keeps_its_bound(method, seed):
-    error = 0.03
-    (fun, *_, least), exact = covering(seed, error), covering(seed)[0]
+@pytest.mark.parametrize("error", [1e-5, 1e-3, 0.03])
+def test_an_inexact_dual_keeps_its_bound_and_takes_few_more_calls(method, seed, error):
+    """The exact ones take 34 to 88."""
+    fun, *_, least = covering(seed, error)
+    exact = covering(seed)[0]
     result = minimize(fun, np.zeros(12), jac=True, method=method, bounds=[(0, 20)])
+    assert (result.success, result.nfev < 250) == (True, True)
     assert exact(result.x)[0] <= -least + 20 * error
     assert -least - 100 * error <= result.cut.lower_bound <= -least + 1e-9
-
-
-@pytest.mark.xfail(strict=True, reason="the bundle goes on trying to confirm its end")
-def test_an_inexact_dual_takes_about_the_calls_of_an_exact_one():
-    for seed, error in itertools.product(range(3), [0, 1e-3, 0.03]):
-        result = minimize(covering(seed, error)[0], np.zeros(12), jac=True, bounds=[(0, 20)])
-        assert (result.success, result.nfev < 250) == (True, True)
 
 
 @pytest.mark.parametrize("method", ["auto", "bundle"])
