@@ -1,12 +1,13 @@
-!> The entry point of the quadratic program. See core.pyf.in.
+!> The entry points of the quadratic program. See core.pyf.in.
 module bind_qp
   use tiling, only: wp, ip, byte
+  use kernels, only: column_products
   use active_set, only: active_factor
   use qp_factor, only: program_rows, dual_factor
-  use qp, only: step_limits, solve
+  use qp, only: step_limits, solve, combine
   implicit none (type, external)
   private
-  public :: solve_program
+  public :: solve_program, combine_columns, multiply_columns
 
 contains
 
@@ -36,5 +37,22 @@ contains
     new_count = factor%set%count
     new_shift = factor%shift
   end subroutine solve_program
+
+  subroutine combine_columns(n, m, a, weights, total) bind(c)
+    integer(ip), intent(in) :: n, m
+    real(wp), intent(in) :: a(n, m), weights(m)
+    real(wp), intent(out) :: total(n)
+
+    call combine(a, weights, total)
+  end subroutine combine_columns
+
+  subroutine multiply_columns(n, m, a, vector, products) bind(c)
+    integer(ip), intent(in) :: n, m
+    real(wp), intent(in) :: a(n, m), vector(n)
+    real(wp), intent(out) :: products(m)
+    integer(ip) :: j
+
+    products = column_products(a, [(j, j=1, m)], vector)
+  end subroutine multiply_columns
 
 end module bind_qp

@@ -4,17 +4,30 @@ module kernels
   use storage, only: pk
   implicit none (type, external)
   private
-  public :: inner_product, add_multiple, euclidean_norm
+  public :: inner_product, add_multiple, column_products, add_columns, euclidean_norm
   public :: add_products, add_two_products, add_gram, add_combination
 
 contains
 
+  !> Several sums run side by side, since each addition must wait for the last of its own.
   pure real(wp) function inner_product(u, v) result(total)
     real(wp), contiguous, intent(in) :: u(:), v(:)
-    integer(ip) :: i
+    integer(ip) :: quarter, i
+    real(wp) :: a, b, c, d
 
-    total = 0
-    do i = 1, size(u, kind=ip)
+    quarter = size(u, kind=ip) / 16 * 4
+    a = 0
+    b = 0
+    c = 0
+    d = 0
+    do i = 1, quarter
+      a = a + u(i) * v(i)
+      b = b + u(quarter + i) * v(quarter + i)
+      c = c + u(2 * quarter + i) * v(2 * quarter + i)
+      d = d + u(3 * quarter + i) * v(3 * quarter + i)
+    end do
+    total = (a + b) + (c + d)
+    do i = 4 * quarter + 1, size(u, kind=ip)
       total = total + u(i) * v(i)
     end do
   end function inner_product
@@ -26,6 +39,50 @@ contains
 
     total = total + factor * u
   end subroutine add_multiple
+
+  !> The products of a vector with the chosen columns. Four at a time share its loads.
+  pure function column_products(a, chosen, vector) result(products)
+    real(wp), contiguous, intent(in) :: a(:, :), vector(:)
+    integer(ip), intent(in) :: chosen(:)
+    real(wp) :: products(size(chosen)), partial(4)
+    integer(ip) :: j(4), i, k
+
+    do k = 1, size(chosen, kind=ip) - 3, 4
+      j = chosen(k:k + 3)
+      partial = 0
+      do i = 1, size(vector, kind=ip)
+        partial = partial + vector(i) * [a(i, j(1)), a(i, j(2)), a(i, j(3)), a(i, j(4))]
+      end do
+      products(k:k + 3) = partial
+    end do
+    do k = size(chosen, kind=ip) / 4 * 4 + 1, size(chosen, kind=ip)
+      products(k) = inner_product(a(:size(vector), chosen(k)), vector)
+    end do
+  end function column_products
+
+  !> total += the chosen columns times these weights.
+  pure subroutine add_columns(a, chosen, weights, total)
+    real(wp), contiguous, intent(in) :: a(:, :)
+    integer(ip), intent(in) :: chosen(:)
+    real(wp), intent(in) :: weights(:)
+    real(wp), contiguous, intent(inout) :: total(:)
+    real(wp) :: w(4)
+    integer(ip) :: j(4), n, i, k
+
+    n = size(total, kind=ip)
+    do k = 1, size(chosen, kind=ip) - 3, 4
+      j = chosen(k:k + 3)
+      w = weights(k:k + 3)
+      !$omp simd
+      do i = 1, n
+        total(i) = total(i) + (w(1) * a(i, j(1)) + w(2) * a(i, j(2))) &
+                   + (w(3) * a(i, j(3)) + w(4) * a(i, j(4)))
+      end do
+    end do
+    do k = size(chosen, kind=ip) / 4 * 4 + 1, size(chosen, kind=ip)
+      call add_multiple(weights(k), a(:n, chosen(k)), total)
+    end do
+  end subroutine add_columns
 
   !> Free of overflow and underflow. It is NaN or infinite if an entry is.
   pure real(wp) function euclidean_norm(u) result(norm)

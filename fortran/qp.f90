@@ -12,13 +12,13 @@
 !> search. Both use the rows themselves, so rounding in the factor costs only further steps.
 module qp
   use tiling, only: wp, ip
-  use kernels, only: inner_product, add_multiple
-  use triangular, only: solve_normal
+  use kernels, only: inner_product, column_products, add_columns
+  use triangular, only: solve_transposed, solve_upper
   use active_set, only: release
   use qp_factor, only: program_rows, dual_factor, adopt_weights, enter, follow_free_set
   implicit none (type, external)
   private
-  public :: step_limits, solve
+  public :: step_limits, solve, combine
 
   integer, parameter :: solved = 0, infeasible = 1, unfinished = 2, paused = 3
   !> A residual of this fraction of its terms is put down to rounding.
@@ -60,14 +60,11 @@ contains
     real(wp), dimension(size(weights)) :: residuals, allowed
     logical :: is_barred(size(weights)), is_listed(size(weights)), has_changed, is_endless, is_off
     real(wp) :: length
-    integer(ip) :: j, entering, leaving
+    integer(ip) :: entering, leaving
     integer :: refinements
 
-    allocate (unclipped(size(d)), source=0.0_wp)
-    do j = 1, size(weights, kind=ip)
-      if (abs(weights(j)) > 0) call add_multiple(weights(j), rows%a(:, j), unclipped)
-    end do
-    unclipped = -box%t * rows%h * unclipped
+    call combine(rows%a, weights, d)
+    allocate (unclipped, source=-box%t * rows%h * d)
     d = min(max(unclipped, box%lower), box%upper)
     status = unfinished
     iteration = 0
@@ -122,15 +119,13 @@ contains
     real(wp), contiguous, intent(out) :: residuals(:), allowed(:)
     logical :: is_active(size(weights))
     real(wp) :: v, blur
-    integer(ip) :: j, k
 
     residuals = -rows%offsets
     is_active = .false.
-    is_active(factor%set%members(:factor%set%count)) = .true.
-    do k = 1, factor%set%count
-      j = factor%set%members(k)
-      residuals(j) = residuals(j) + inner_product(rows%a(:, j), d)
-    end do
+    associate (set => factor%set%members(:factor%set%count))
+      is_active(set) = .true.
+      residuals(set) = residuals(set) + column_products(rows%a, set, d)
+    end associate
     v = sum(weights * residuals, mask=rows%is_plane /= 0 .and. weights > 0)
     residuals = residuals - v * rows%is_plane
     ! The error of d. Each weight is known only to a rounding of the planes' sum.
@@ -152,15 +147,19 @@ contains
     logical, intent(inout) :: is_listed(:)
     integer(ip), intent(out) :: worst
     real(wp) :: r, distance, furthest
-    integer(ip) :: j
+    integer(ip), allocatable :: listed(:)
+    real(wp), allocatable :: products(:)
+    integer(ip) :: j, k
 
     is_listed = is_listed .and. .not. is_barred
     is_listed(factor%set%members(:factor%set%count)) = .false.
     worst = 0
     furthest = 0
-    do j = 1, size(weights, kind=ip)
-      if (.not. is_listed(j)) cycle
-      r = residuals(j) + inner_product(rows%a(:, j), d)
+    allocate (listed, source=places_of(is_listed))
+    allocate (products, source=column_products(rows%a, listed, d))
+    do k = 1, size(listed, kind=ip)
+      j = listed(k)
+      r = residuals(j) + products(k)
       is_listed(j) = abs(r) > allowed(j) .and. &
                      merge(weights(j) < rows%most(j), weights(j) > rows%least(j), r > 0)
       if (.not. is_listed(j)) cycle
@@ -192,9 +191,10 @@ contains
     associate (set => factor%set%members(:factor%set%count))
       p = residuals(set) / box%t
       along_sum = rows%is_plane(set)
-      call solve_normal(factor%set%r, p)
-      call solve_normal(factor%set%r, along_sum)
-      p = p - along_sum * (sum(rows%is_plane(set) * p) / sum(rows%is_plane(set) * along_sum))
+      call solve_transposed(factor%set%r, p)
+      call solve_transposed(factor%set%r, along_sum)
+      p = p - along_sum * (inner_product(along_sum, p) / inner_product(along_sum, along_sum))
+      call solve_upper(factor%set%r, p)
       k = maxloc(weights(set), 1, mask=rows%is_plane(set) /= 0, kind=ip)
       p(k) = p(k) - sum(rows%is_plane(set) * p)  ! so that not even rounding changes their sum
       slope = -sum(p * residuals(set))
@@ -204,9 +204,7 @@ contains
       if (.not. slope < 0) return
 
       allocate (q(size(unclipped)), source=0.0_wp)
-      do k = 1, size(p, kind=ip)
-        call add_multiple(p(k), rows%a(:, set(k)), q)
-      end do
+      call add_columns(rows%a, set, p, q)
       limits = merge(rows%most(set), rows%least(set), p > 0)
       room = huge(room)
       where (abs(p) > 0) room = min((limits - weights(set)) / p, room)
@@ -262,5 +260,22 @@ contains
     end do
     length = short
   end subroutine search_line
+
+  !> The weighted sum of the columns. Most weights are 0.
+  pure subroutine combine(a, weights, total)
+    real(wp), contiguous, intent(in) :: a(:, :), weights(:)
+    real(wp), contiguous, intent(out) :: total(:)
+
+    total = 0
+    call add_columns(a, places_of(abs(weights) > 0), pack(weights, abs(weights) > 0), total)
+  end subroutine combine
+
+  pure function places_of(mask) result(places)
+    logical, intent(in) :: mask(:)
+    integer(ip), allocatable :: places(:)
+    integer(ip) :: j
+
+    places = pack([(j, j=1, size(mask, kind=ip))], mask)
+  end function places_of
 
 end module qp

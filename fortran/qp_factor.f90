@@ -8,7 +8,7 @@
 !> null direction is then so long that one of them leaves.
 module qp_factor
   use tiling, only: wp, ip, byte
-  use kernels, only: inner_product
+  use kernels, only: inner_product, column_products
   use triangular, only: absorb_rows
   use active_set, only: active_factor, activate, release, downdate
   implicit none (type, external)
@@ -75,14 +75,12 @@ contains
     type(dual_factor), intent(inout) :: factor
     real(wp), allocatable :: weighted(:)
     real(wp) :: column(factor%set%count), shift, diagonal
-    integer(ip) :: i, k
 
     allocate (weighted, source=rows%h * factor%is_free * rows%a(:, j))
     shift = factor%shift * rows%is_plane(j)
-    do k = 1, factor%set%count
-      i = factor%set%members(k)
-      column(k) = inner_product(weighted, rows%a(:, i)) + shift * rows%is_plane(i)
-    end do
+    associate (set => factor%set%members(:factor%set%count))
+      column = column_products(rows%a, set, weighted) + shift * rows%is_plane(set)
+    end associate
     diagonal = rows%sizes(j) + shift
     if (.not. diagonal > 0) diagonal = factor%shift
     diagonal = inner_product(weighted, rows%a(:, j)) + shift + slight * diagonal

@@ -52,6 +52,8 @@ class Box:
 
     def moved(self, x: Vector, step: Vector) -> Vector:
         """x + step in the box. x + (bound - x) alone may round to just short of the bound."""
+        if not self.bounded:
+            return x + step
         trial = np.where(step <= self.lower - x, self.lower, x + step)
         return self.project(np.where(step >= self.upper - x, self.upper, trial))
 

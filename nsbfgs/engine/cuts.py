@@ -78,7 +78,7 @@ class Plane(NamedTuple):
 
 
 def mean_multipliers(points: Sequence[Point], weights: Vector) -> Vector | float:
-    if not any(np.ndim(each.multipliers) for each in points):
+    if not any(isinstance(each.multipliers, np.ndarray) for each in points):
         return 0.0
     return sum(weight * each.multipliers for weight, each in zip(weights, points, strict=True))
 

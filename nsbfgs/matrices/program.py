@@ -70,6 +70,8 @@ class QuadraticProgram:
         total = self._first + capacity
         self.count = 0
         self._rows = np.zeros((self._h.size, total), order="F")
+        #: The same before a metric has changed them.
+        self._normals = np.zeros((box.size, total), order="F") if is_row else self._rows
         self._table = np.zeros((total, 5), order="F")
         self._is_plane = np.zeros(total, np.int8)
         order = min(total, equations + 2 * self._h.size + _SPARE_MEMBERS)
@@ -108,15 +110,29 @@ class QuadraticProgram:
     def set_rows(self, j: int, normals: Matrix, offsets: Vector, least: Any, most: Any) -> None:
         """The same for the rows of a matrix, from place j on."""
         places = slice(self._first + j, self._first + j + offsets.size)
-        self._rows[:, places] = (normals if self._metric is None else self._metric.pull(normals)).T
+        self._store_normals(places, normals)
         self._table[places] = np.transpose(np.broadcast_arrays(offsets, least, most, _NEW, 0.0))
         self._is_plane[places] = 0
         self.count = max(self.count, j + offsets.size)
 
     def _store(self, k: int, normal: Vector, offset: float, least: float, most: float) -> None:
-        self._rows[:, k] = normal if self._metric is None else self._metric.pull(normal)
+        self._store_normals(k, normal)
         self._table[k] = (offset, least, most, _NEW, 0.0)
         self._is_plane[k] = 0
+
+    def _store_normals(self, places: int | slice, normals: Matrix) -> None:
+        self._normals[:, places] = normals.T
+        if self._metric is not None:
+            self._rows[:, places] = self._metric.pull(normals).T
+
+    def products(self, step: Vector) -> Vector:
+        """Of a step with each of the caller's planes and rows."""
+        return core.multiply_columns(self._normals[:, self._first : self._first + self.count], step)
+
+    def weighted_sum(self) -> Vector:
+        """Of their slopes and normals."""
+        normals = self._normals[:, self._first : self._first + self.count]
+        return core.combine_columns(normals, self.weights[: self.count])
 
     def solve(
         self, x: Vector, t: float, accuracy: float = 0.0, deadline: float | None = None
@@ -128,11 +144,7 @@ class QuadraticProgram:
         box = self._box
         table = self._table
         m = self._first + self.count
-        planes = np.flatnonzero(self._is_plane[:m])
-        weights = table[planes, 4]
-        if not weights.any():
-            weights[table[planes, 0].argmin()] = 1
-        table[planes, 4] = weights / weights.sum()
+        self._normalize_weights(m)
         lower = box.lower - x
         upper = box.upper - x
         if self._metric is not None:
@@ -153,3 +165,13 @@ class QuadraticProgram:
                 break
         moved = step if self._metric is None else self._metric.push(step)
         return Solution(moved, Status(min(status, Status.UNFINISHED)), dot(step, step / self._h))
+
+    def _normalize_weights(self, m: int) -> None:
+        """Those of the planes sum to 1. If they have none, the highest plane takes it all."""
+        is_plane = self._is_plane[:m].view(bool)
+        weights = self._table[:m, 4]
+        total = dot(weights, is_plane)
+        if total:
+            np.divide(weights, total, out=weights, where=is_plane)
+        else:
+            weights[np.where(is_plane, self._table[:m, 0], math.inf).argmin()] = 1

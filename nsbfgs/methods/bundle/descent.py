@@ -10,7 +10,7 @@ from itertools import islice
 import numpy as np
 
 from nsbfgs.base.metric import Metric
-from nsbfgs.base.point import Point, Steps, dot, norm
+from nsbfgs.base.point import Point, Steps, Vector, dot, norm
 from nsbfgs.checks.inexact import check_inexactness
 from nsbfgs.checks.noise import measure_noise
 from nsbfgs.checks.runaway import stop_if_unbounded
@@ -26,6 +26,10 @@ _SERIOUS = 0.1
 #: A prediction that is right to this fraction shows that the planes are f itself there. The next
 #: step may then reach the very vertex, and is taken however little it gains.
 _EXACT = 1e-3
+#: The program is solved to this fraction of the error of the last prediction, and at least to the
+#: second. That halves its pivots and costs no calls. Solving always to 0.3 costs 3% of them.
+_FORCING = 0.05
+_ROUGHEST = 0.2
 #: A trial is far too long if its rise, and the error of its plane, are this many times all that f
 #: has decreased or was predicted to.
 _OVERSHOOT = 10
@@ -61,12 +65,14 @@ class BundleDescent(Descent):
         search.cuts.keep_calls(capacity(search.box.size))
         self.proximity = Proximity(_first_t(search, start, self.planes.metric))
         self.confirmation = Confirmation(search, self.stationarity)
+        self._reach = self._reach_at(start.point.x)
         self._estimate = math.inf
         self._is_confirming = False
         #: The least that a mean plane has left open, now and when the window began.
         self._open = self._was_open = math.inf
         self._seeks_proof = search.cuts.can_prove
         self._was_exact = False
+        self._accuracy = _ROUGHEST
 
     def advance(self) -> Steps[Ending | None]:
         if self.planes.lie_above_f().size:
@@ -154,11 +160,11 @@ class BundleDescent(Descent):
         if self._seeks_proof:
             worthwhile = search.cuts.allowed_gap(f) / 4
         for _ in range(_MOST_RAISES):
-            proposal = self.planes.propose(self.proximity.t)
+            proposal = self.planes.propose(self.proximity.t, self._accuracy)
             is_worthwhile = proposal.predicted > worthwhile and (proposal.x != self.point.x).any()
             if self._seeks_proof or not is_worthwhile or self.steps % _STEPS_PER_CUT == 0:
                 search.offer_cut(self.planes.mean_plane(proposal))
-            left_open = self._left_open(proposal)
+            left_open = proposal.error + search.box.fall(self.point.x, proposal.slope, self._reach)
             self._open = min(self._open, left_open)
             mean = math.sqrt(max(proposal.predicted, negligible)) * math.sqrt(max(left_open, 0.0))
             # The very vertex may be near. If f is inexact, the cut gains from each plane.
@@ -172,12 +178,10 @@ class BundleDescent(Descent):
             self.proximity.lengthen()
         return proposal, False
 
-    def _left_open(self, proposal: Proposal) -> float:
-        """How far the mean plane gets below f in the box, within x's size or distance from x0."""
+    def _reach_at(self, x: Vector) -> Vector:
+        """A mean plane is followed through the box as far as x's size, or its distance from x0."""
         landscape = self.search.landscape
-        x = self.point.x
-        reach = np.maximum(landscape.travelled(x), landscape.sizes(x))
-        return proposal.error + self.search.box.fall(x, proposal.slope, reach)
+        return np.maximum(landscape.travelled(x), landscape.sizes(x))
 
     def _take(self, proposal: Proposal, trial: Point) -> None:
         planes = self.planes
@@ -187,6 +191,7 @@ class BundleDescent(Descent):
             return
         ratio = (f + proposal.raised - trial.f) / proposal.predicted
         self._was_exact = abs(ratio - 1) < _EXACT
+        self._accuracy = min(max(_FORCING * abs(ratio - 1), _EXACT), _ROUGHEST)
         if self._was_exact:
             self._estimate = math.inf  # the very vertex is near, and with it a certificate
         if trial.f == math.inf or self._has_jumped(trial):
@@ -197,6 +202,7 @@ class BundleDescent(Descent):
         gained = self.search.landscape.origin.f - f
         if ratio >= _SERIOUS:
             self.point = trial
+            self._reach = self._reach_at(trial.x)
             planes.move_to(trial)
             proximity.after_serious_step(proposal, ratio)
             stop_if_unbounded(self.search, trial)

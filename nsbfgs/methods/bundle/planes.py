@@ -20,12 +20,10 @@ from nsbfgs.engine.cuts import Plane, mean_multipliers
 from nsbfgs.engine.search import Search
 from nsbfgs.matrices.program import QuadraticProgram
 
-#: The slopes may hold this many numbers, or be this few. With the points, the program's copy and
-#: the calls that are kept, that is up to six times as many.
+#: The slopes may hold this many numbers, or be this few. With the points and the calls that are
+#: kept, that is up to five times as many.
 _MOST_NUMBERS = 3_000_000
 _FEWEST_PLANES = 10
-#: The planes may be out by this fraction of the decrease that they predict.
-_ACCURACY = 1e-3
 #: gamma shrinks by this factor as the centre moves, since f may be concave only elsewhere.
 _FADING = 0.9
 
@@ -70,12 +68,16 @@ class Planes:
         if self._first:
             self._program.set_rows(0, polytope.normals, polytope.limits, polytope.least, math.inf)
         #: The program sees f in this unit, so that the squares of its slopes cannot overflow.
-        self._unit = norm(self._sizes * centre.g) or 1.0
+        #: It is a power of 2, so the program's slopes are those of the calls to the last bit.
+        self._unit = math.ldexp(0.5, math.frexp(norm(self._sizes * centre.g))[1])
         self._points: list[Point] = []
-        self._slopes = np.zeros((size, n))
         self._errors = np.zeros(size)
         self._calls = np.zeros(size, np.int64)
-        self._idle = np.zeros(size, np.int64)
+        #: The solves so far, and the latest of them in which each plane had weight.
+        self._solves = 0
+        self._last_used = np.zeros(size, np.int64)
+        #: How many had weight in the last.
+        self.count_in_use = 0
         #: The size of the terms of each error, which sets its rounding.
         self._terms = np.zeros(size)
         #: When there is no room, plane 0 becomes this mean; and these are its calls and weights.
@@ -98,13 +100,10 @@ class Planes:
     def operations(self) -> int:
         return self._program.operations
 
-    @property
-    def count_in_use(self) -> int:
-        return int(np.count_nonzero(self.weights))
-
     def take_weights(self, other: "Planes") -> None:
         """Begin from the weights of a bundle whose planes in use correspond to these."""
         self.weights[:] = other.weights[other.weights > 0]
+        self.count_in_use = other.count_in_use
         self._program.weights[: self._first] = other.row_weights / self._unit
 
     def add(self, point: Point) -> float:
@@ -113,7 +112,7 @@ class Planes:
         centre = self.centre
         s = point.x - centre.x
         error = centre.f - point.f + dot(point.g, s)
-        self._idle[j] = 0
+        self._last_used[j] = self._solves
         self._terms[j] = abs(point.f) + dot(abs(point.g), abs(point.x) + abs(s))
         self._store(j, point, error)
         if j == 0:
@@ -122,8 +121,8 @@ class Planes:
 
     def move_to(self, centre: Point) -> None:
         m = len(self._points)
-        s = centre.x - self.centre.x
-        self._errors[:m] += centre.f - self.centre.f - np.einsum("ji,i", self._slopes[:m], s)
+        rises = self._unit * self._program.products(centre.x - self.centre.x)[self._first :]
+        self._errors[:m] += centre.f - self.centre.f - rises
         self.centre = centre
         self.gamma = _FADING * self.gamma
 
@@ -132,7 +131,9 @@ class Planes:
         m = len(self._points)
         f = self.centre.f
         errors = self._errors[:m] + self._search.cuts.allowance(self._terms[:m] + abs(f), f)
-        above = np.flatnonzero(errors < 0)
+        (above,) = (errors < 0).nonzero()
+        if not (above.size and self.gamma):
+            return above
         return above[errors[above] + self.gamma * self._distances(above) ** 2 < 0]
 
     def highest(self, planes: NDArray[np.intp]) -> Point:
@@ -143,7 +144,8 @@ class Planes:
         concavity = -self._errors[above] / self._distances(above) ** 2
         self.gamma = float(np.max(concavity, initial=self.gamma, where=np.isfinite(concavity)))
 
-    def propose(self, t: float) -> Proposal:
+    def propose(self, t: float, accuracy: float) -> Proposal:
+        """The planes may be out by this fraction of the decrease that they predict."""
         program = self._program
         box = self._search.box
         x = self.centre.x
@@ -153,18 +155,20 @@ class Planes:
         errors = abs(self._errors[:m] + raised)
         if self.gamma:
             errors = np.maximum(errors, self.gamma * self._distances(np.arange(m)) ** 2)
-        slack = self._polytope.slack(x)
-        program.offsets[: program.count] = np.concatenate([slack, errors / self._unit])
+        if self._first:
+            program.offsets[: self._first] = self._polytope.slack(x)
+        program.offsets[self._first : program.count] = errors / self._unit
         step, _, squared_length = program.solve(
-            x, t * self._unit, _ACCURACY, self._search.budget.deadline
+            x, t * self._unit, accuracy, self._search.budget.deadline
         )
-        self._idle[:m] = np.where(self.weights > 0, 0, self._idle[:m] + 1)
-        used = np.flatnonzero(self.weights)
+        (used,) = self.weights.nonzero()
+        self._solves += 1
+        self._last_used[used] = self._solves
+        self.count_in_use = used.size
         error = dot(self.weights[used], errors[used])
-        slope = np.einsum("j,ji", self.weights[used], self._slopes[used])
+        slope = self._unit * program.weighted_sum()
         if self._first:  # the mean plane is then the Lagrangian's, and lies under f where rows hold
-            error += dot(self.row_weights, slack)
-            slope += self.row_weights @ self._polytope.normals
+            error += dot(self.row_weights, program.offsets[: self._first])
         trial = box.moved(x, step)
         proximal = squared_length / t
         predicted = error + max(-dot(slope, step), proximal)
@@ -208,7 +212,6 @@ class Planes:
 
     def _store(self, j: int, point: Point, error: float) -> None:
         self._points[j : j + 1] = [point]
-        self._slopes[j] = point.g
         self._errors[j] = error
         self._calls[j] = point.call
         self._program.set_plane(self._first + j, point.g / self._unit, error / self._unit)
@@ -219,7 +222,7 @@ class Planes:
             return len(self._points)
         weights = self.weights
         if not weights.all():
-            return int(np.where(weights > 0, -1, self._idle).argmax())
+            return int(np.where(weights > 0, math.inf, self._last_used).argmin())
         j = 1 + int(weights[1:].argmin())
         self._merge(j)
         return j
