@@ -28,12 +28,18 @@ class Interval:
     """Sections 2 and 4 of the paper. `low` is the lowest sample; the minimum is towards `far`."""
 
     def __init__(
-        self, first: float, slope: float, c1: float, longest: Callable[[], float] | None
+        self,
+        first: float,
+        slope: float,
+        c1: float,
+        longest: Callable[[], float] | None,
+        leap: float,
     ) -> None:
         self.low = self.far = Sample(0.0, 0.0, slope)
         self.longest = longest() if longest else inf
         self.bracketed = False
         self._first = first
+        self._leap = leap
         self._armijo_slope = c1 * slope
         self._widths = inf, inf
 
@@ -86,7 +92,7 @@ class Interval:
             parabola = low.t + move / 2 * low.slope / (low.slope - (trial.f - low.f) / move)
             return cubic if abs(cubic - low.t) < abs(parabola - low.t) else (cubic + parabola) / 2
         reach = max(_MOST_EXTRAPOLATION, min(trial.t / self._first / 256, 2.0**24))
-        furthest = far.t if self.bracketed else trial.t + reach * move
+        furthest = far.t if self.bracketed else max(trial.t + reach * move, self._leap)
         turned = trial.slope * math.copysign(1, low.slope) < 0
         if not turned and abs(trial.slope) >= abs(low.slope):
             return _cubic(trial, far) if self.bracketed else furthest

@@ -67,8 +67,10 @@ class StrongWolfe:
         self._curvatures: list[float] = []
         self._unexplained = 0
 
-    def run(self, t: float = 1.0, first: Point | None = None) -> Steps[Step | Obstacle]:
-        """The `first` trial, at t = 1, may be known already."""
+    def run(
+        self, t: float = 1.0, first: Point | None = None, leap: float = 0.0
+    ) -> Steps[Step | Obstacle]:
+        """The `first` trial, at t = 1, may be known. Up to t = `leap` it extrapolates freely."""
         search = self._search
         start = self._start
         slope = self._slope
@@ -98,7 +100,7 @@ class StrongWolfe:
                     break
             else:
                 sample = Sample(t, inf, math.nan)
-            interval = interval or Interval(t, slope, self._wolfe.c1, self._longest)
+            interval = interval or Interval(t, slope, self._wolfe.c1, self._longest, leap)
             found = self._found
             if found is not None and found.t == t >= interval.longest and sample.slope < 0:
                 found.decrease = start.f - found.point.f  # f still decreases at the bound

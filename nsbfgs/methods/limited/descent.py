@@ -3,7 +3,7 @@
 import math
 from typing import TypeAlias
 
-from nsbfgs.base.point import Point, Steps, Vector, dot
+from nsbfgs.base.point import Point, Steps, Vector, dot, norm
 from nsbfgs.checks.certificate import HARMLESS_CHANGE
 from nsbfgs.checks.kinks import KinkWatch, find_kink
 from nsbfgs.checks.noise import measure_noise
@@ -199,7 +199,15 @@ class LimitedMemoryDescent(Descent):
     def _search_line(
         self, direction: Vector, slope: float, first: Point | None = None
     ) -> Steps[Step | Obstacle]:
-        return StrongWolfe(self.search, self.point, direction, slope, self.wolfe).run(first=first)
+        line = StrongWolfe(self.search, self.point, direction, slope, self.wolfe)
+        return line.run(first=first, leap=self._leap(direction))
+
+    def _leap(self, direction: Vector) -> float:
+        """The t that changes x by its own size, if the direction has no scale and a box ends it."""
+        if self.matrix.count or not self.search.box.closed:
+            return 0.0
+        length = norm(direction) or 1.0
+        return dot(abs(self.point.x), abs(direction) / length) / length
 
     def _take(self, step: Step | Obstacle, clear: float = math.inf) -> Steps[Ending | None]:
         if isinstance(step, Obstacle):
