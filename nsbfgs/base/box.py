@@ -7,9 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nsbfgs._native import TILE_SIZE, usable_threads
-from nsbfgs.base.point import Vector, dot
+from nsbfgs.base.point import Matrix, Vector, dot
 from nsbfgs.base.state import stored
 from nsbfgs.base.validation import real_array
+
+_UNBOUNDED = np.array([[-np.inf], [np.inf]])
 
 
 @stored
@@ -17,17 +19,17 @@ class Box:
     """Checked bounds on `size` variables, from pairs, a SciPy `Bounds`, or None."""
 
     def __init__(self, bounds: Any, size: int, threads: int = 1) -> None:
-        lower, upper = _parse(bounds, size)
+        sides = _UNBOUNDED if bounds is None else _parse(bounds, size)
         self.size = size
         #: How many threads share a pass over the variables.
         self.threads = usable_threads(threads, size)
-        self.bounded = bool(np.isfinite(lower).any() or np.isfinite(upper).any())
+        self.bounded = bounds is not None and bool(np.isfinite(sides).any())
         # Bounds that all variables share are stored once for a tile: see fortran/box.f90.
-        shared = lower.min() == lower.max() and upper.min() == upper.max()
-        kept = min(size, TILE_SIZE) if shared else size
-        self.packed = np.array([lower[:kept], upper[:kept]]).T
-        self.lower: Vector = np.broadcast_to(self.packed[: 1 if shared else size, 0], size)
-        self.upper: Vector = np.broadcast_to(self.packed[: 1 if shared else size, 1], size)
+        is_shared = sides.shape[1] == 1
+        self.packed = (sides.repeat(min(size, TILE_SIZE), axis=1) if is_shared else sides).T
+        both = np.broadcast_to(sides, (2, size))
+        self.lower: Vector = both[0]
+        self.upper: Vector = both[1]
 
     @property
     def closed(self) -> bool:
@@ -88,11 +90,9 @@ def reusable(bounds: Any) -> Any:
     return list(bounds) if isinstance(bounds, Iterator) else bounds
 
 
-def _parse(bounds: Any, size: int) -> tuple[Vector, Vector]:
-    if bounds is None:
-        lower = np.array(-np.inf)
-        upper = np.array(np.inf)
-    elif hasattr(bounds, "lb") and hasattr(bounds, "ub"):
+def _parse(bounds: Any, size: int) -> Matrix:
+    """The rows lower and upper, in one column if all variables share it."""
+    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         lower = _side(bounds.lb, -np.inf)
         upper = _side(bounds.ub, np.inf)
     else:
@@ -103,8 +103,10 @@ def _parse(bounds: Any, size: int) -> tuple[Vector, Vector]:
                 "The number of bounds is not compatible with the length of `x0`. "
                 f"bounds have shape {side.shape}, but x0 has {size} variables"
             )
-    lower = np.broadcast_to(lower, size)
-    upper = np.broadcast_to(upper, size)
+    sides = np.empty((2, max(lower.size, upper.size)))
+    sides[0] = lower
+    sides[1] = upper
+    lower, upper = sides
     for faulty, fault in (
         (np.isnan(lower) | np.isnan(upper), "contain NaN (use None or infinity for no bound)"),
         (lower > upper, "are crossed. An upper bound is less than the corresponding lower bound."),
@@ -113,7 +115,7 @@ def _parse(bounds: Any, size: int) -> tuple[Vector, Vector]:
         if faulty.any():
             index = faulty.argmax()
             raise ValueError(f"bounds[{index}] = ({lower[index]}, {upper[index]}) {fault}")
-    return lower, upper
+    return sides[:, :1].copy() if (sides == sides[:, :1]).all() else sides
 
 
 def _from_pairs(bounds: Any, size: int) -> tuple[Vector, Vector]:

@@ -1,6 +1,7 @@
 """A package for each family of methods, and the table of their names."""
 
 from collections.abc import Callable, Mapping
+from functools import cache
 from typing import Any
 
 from nsbfgs.base.validation import brief, unknown_name
@@ -54,11 +55,16 @@ def _named(method: Solver | str | None) -> Solver:
     if isinstance(method, Solver):
         return method
     if method is None:
-        return Auto()
+        return _with_defaults(Auto)
     if not isinstance(method, str):
         raise TypeError(
             f"method must be a name or a solver such as LBFGSBNS(), not {brief(method)}"
         )
     if method.lower() not in METHODS:
         raise unknown_name("method", method, METHODS)
-    return METHODS[method.lower()]()
+    return _with_defaults(METHODS[method.lower()])
+
+
+@cache
+def _with_defaults(make: Callable[[], Solver]) -> Solver:
+    return make()
