@@ -62,6 +62,7 @@ class _Turn:
     #: The cost at which it is next judged, and its own f when it last was.
     end: float
     own_f: float
+    had_kinks: bool
 
 
 @stored
@@ -185,6 +186,7 @@ class Race:
             best_f=search.best.f,
             end=self._cost + length if len(self._entries) > 1 else math.inf,
             own_f=runner.descent.point.f,
+            had_kinks=search.landscape.kinked,
         )
 
     @property
@@ -197,6 +199,8 @@ class Race:
             return True
         if self._cost < turn.end:
             return False
+        if self._search.landscape.kinked and not turn.had_kinks:  # rivals have been waiting for one
+            return True
         f = turn.runner.descent.point.f
         has_time = self._cost - turn.start < max(turn.start, _LONGEST_TURN)
         if not (has_time and f < turn.own_f and turn.runner.is_converging):
