@@ -106,7 +106,7 @@ def test_the_cut_is_the_mean_of_the_calls_that_it_names(solver, maxfun, upper):
     assert cut.weights.sum() == pytest.approx(1)
     assert_allclose(cut.slope, cut.weights @ gradients, atol=1e-10)
     assert result.fun - cut.error == pytest.approx(cut.weights @ heights, rel=1e-10)
-    corner = np.where(cut.slope > 0, -1, upper)
+    corner = np.select([cut.slope > 0, cut.slope < 0], [-1, upper], cut.x)
     assert cut.lower_bound == pytest.approx(cut.fun - cut.error + cut.slope @ (corner - cut.x))
     assert cut.lower_bound <= least
     if maxfun == 1500 and upper == 1:
