@@ -78,6 +78,7 @@ def test_small_problems_get_one_thread():
     assert (usable_threads(8, 10_000), usable_threads(2, 10**6)) == (1, 2)
 
 
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="it needs a fork")
 def test_a_forked_child_of_a_threaded_run_finishes():
     code = """
         import multiprocessing, nsbfgs

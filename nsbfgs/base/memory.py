@@ -3,11 +3,10 @@
 import contextlib
 import functools
 import math
-import os
 import sys
 from pathlib import Path
 
-from nsbfgs.base.system import control_groups
+from nsbfgs.base.system import control_groups, physical_memory
 
 #: From this n, each vector counts, and a run keeps few that it can do without.
 VAST = 200_000
@@ -19,20 +18,12 @@ class NotEnoughMemoryError(ValueError, MemoryError):
 
 def require_memory(doubles: int, subject: str, advice: str) -> None:
     needed = 8 * doubles
-    available = min(_physical(), _address_space(), _group_limit())
+    available = min(physical_memory(), _address_space(), _group_limit())
     if needed > available:
         raise NotEnoughMemoryError(
             f"{subject} needs {needed / 2**30:.3g} GiB, and this process may use "
             f"{available / 2**30:.3g} GiB; {advice}"
         )
-
-
-@functools.cache
-def _physical() -> float:
-    if sys.platform != "win32":
-        with contextlib.suppress(ValueError, OSError):
-            return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    return 2**40
 
 
 def _address_space() -> float:

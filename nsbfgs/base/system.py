@@ -1,12 +1,16 @@
 """What differs between operating systems, and between jobs on one machine."""
 
 import contextlib
+import ctypes
 import errno
+import functools
 import math
 import os
 import signal
+import struct
 import subprocess
 import sys
+import time
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -18,6 +22,12 @@ _JOB_CORES = "SLURM_CPUS_PER_TASK", "NCPUS", "NSLOTS"
 _WINDOWS_POOL = 61
 #: A lock on Windows keeps readers from its bytes, so it lies far beyond the end of the file.
 _LOCKED_BYTE = 2**40
+#: How long a write on Windows waits for a reader, such as a virus scanner, to close the file.
+_READERS_SECONDS = 5.0
+#: Constants of Windows' job objects.
+_KILL_ON_JOB_CLOSE = 0x2000
+_EXTENDED_LIMITS = 9
+_THIS_PROCESS = -1
 #: The descriptors that hold a lock, which a fork would share.
 _LOCKED: set[int] = set()
 
@@ -116,10 +126,51 @@ def start_group(
     )
 
 
+def lead_group() -> None:
+    """For a process from `start_group`. On Windows, all that it starts then ends when it does."""
+    if sys.platform == "win32":
+        kernel = ctypes.WinDLL("kernel32")
+        kernel.CreateJobObjectW.restype = ctypes.c_void_p
+        job = ctypes.c_void_p(kernel.CreateJobObjectW(None, None))
+        limits = struct.pack("16xI124x", _KILL_ON_JOB_CLOSE)  # JOBOBJECT_EXTENDED_LIMIT_INFORMATION
+        kernel.SetInformationJobObject(job, _EXTENDED_LIMITS, limits, len(limits))
+        kernel.AssignProcessToJobObject(job, ctypes.c_void_p(_THIS_PROCESS))
+
+
 def kill_group(leader: int) -> None:
     """End a process from `start_group`, and the programs that it has started."""
-    if sys.platform == "win32":
-        subprocess.run(["taskkill", "/F", "/T", "/PID", str(leader)], capture_output=True)
-    else:
-        with contextlib.suppress(ProcessLookupError, PermissionError):
+    with contextlib.suppress(OSError):  # it has ended
+        if sys.platform == "win32":
+            os.kill(leader, signal.SIGTERM)  # which there cannot be caught
+        else:
             os.killpg(leader, signal.SIGKILL)
+
+
+def replace_file(new: Path, target: Path) -> None:
+    """At one stroke. Windows refuses while anyone reads the target, so there it is tried again."""
+    deadline = time.monotonic() + _READERS_SECONDS
+    while True:
+        try:
+            return os.replace(new, target)
+        except PermissionError:
+            if sys.platform != "win32" or time.monotonic() > deadline:
+                raise
+            time.sleep(_READERS_SECONDS / 100)
+
+
+def is_closed_pipe(error: BaseException) -> bool:
+    """Windows calls it an invalid argument, as it does a bad name of a file."""
+    is_invalid = isinstance(error, OSError) and error.errno == errno.EINVAL and not error.filename
+    return isinstance(error, BrokenPipeError) or (is_invalid and sys.platform == "win32")
+
+
+@functools.cache
+def physical_memory() -> float:
+    """In bytes. It is infinite if the system does not say."""
+    with contextlib.suppress(ValueError, OSError, AttributeError):
+        if sys.platform == "win32":
+            status = (ctypes.c_uint64 * 8)(64)  # MEMORYSTATUSEX, which begins with its own size
+            ctypes.WinDLL("kernel32").GlobalMemoryStatusEx(status)
+            return status[1] or math.inf
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    return math.inf

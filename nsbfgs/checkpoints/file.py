@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 
 from nsbfgs.base.point import Vector
+from nsbfgs.base.system import replace_file
 from nsbfgs.checkpoints import format_2
 from nsbfgs.checkpoints.snapshot import Snapshot, pack, source_digest, unpack
 from nsbfgs.checkpoints.summary import Summary
@@ -129,7 +130,7 @@ class Checkpoint:
                 np.savez(file, header=json.dumps(header, default=np.generic.item), **arrays)
                 file.flush()
                 os.fsync(file.fileno())
-            os.replace(partial, target)
+            replace_file(partial, target)
             self._has_warned = False
         except OSError as error:
             self.warn(str(error))

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from nsbfgs.base.point import Vector
+from nsbfgs.base.system import replace_file
 from nsbfgs.experiments._environment import PathLike, require_writable
 from nsbfgs.experiments._results_file import Notify, holds_results
 
@@ -51,6 +52,6 @@ def save_point(x: Vector, path: PathLike, may_replace: bool, notify: Notify) -> 
     try:  # a full disk must leave the old point
         np.savetxt(partial, x)
         shutil.copymode(target, partial)
-        os.replace(partial, target)
+        replace_file(partial, target)
     finally:
         partial.unlink(missing_ok=True)

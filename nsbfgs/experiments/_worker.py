@@ -16,7 +16,7 @@ import threading
 import time
 from typing import Any
 
-from nsbfgs.base.system import kill_group, start_group
+from nsbfgs.base.system import kill_group, lead_group, start_group
 from nsbfgs.experiments._cell import Cell
 from nsbfgs.experiments._results_file import Record
 from nsbfgs.experiments._user_problem import NotFoundError
@@ -167,6 +167,7 @@ def _forget_the_dead() -> None:
 
 def serve() -> None:
     """The child's loop. The user's code gets neither pipe: what it prints goes to stderr."""
+    lead_group()
     requests, replies = os.fdopen(os.dup(0)), os.fdopen(os.dup(1), "w")
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)

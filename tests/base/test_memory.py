@@ -1,6 +1,6 @@
 import math
-import resource
 
+import psutil
 import pytest
 
 from nsbfgs.base import memory
@@ -8,8 +8,17 @@ from nsbfgs.base import memory
 GIB = 2**30
 
 
-@pytest.mark.parametrize("kind", [resource.RLIMIT_AS, resource.RLIMIT_DATA])
-def test_a_ulimit_is_the_limit(kind, monkeypatch):
+def test_more_than_the_machine_has_is_refused():
+    total = psutil.virtual_memory().total
+    assert memory.physical_memory() == pytest.approx(total, rel=0.01)
+    with pytest.raises(MemoryError):
+        memory.require_memory(total // 4, "twice the memory", "")
+
+
+@pytest.mark.parametrize("name", ["RLIMIT_AS", "RLIMIT_DATA"])
+def test_a_ulimit_is_the_limit(name, monkeypatch):
+    resource = pytest.importorskip("resource")
+    kind = getattr(resource, name)
     unlimited = resource.RLIM_INFINITY
     monkeypatch.setattr(
         resource, "getrlimit", lambda asked: (GIB // 4 if asked == kind else unlimited, unlimited)

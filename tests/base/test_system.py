@@ -1,9 +1,8 @@
-"""Cores and locks. Windows is stood in for, so these show which calls we make, and no more."""
+"""Cores, locks and files. Where Windows is stood in for, a test shows only which calls we make."""
 
 import errno
 import math
 import os
-import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
@@ -88,30 +87,30 @@ def test_a_lock_on_windows_lies_beyond_the_data_and_leaves_the_position(monkeypa
         assert file.tell() == 4 < locked[0]
 
 
-def test_a_sweep_and_a_checkpoint_need_nothing_that_only_posix_has(tmp_path):
-    code = """
-import os, select, selectors, signal, subprocess, sys, types
-import numpy, nsbfgs
-from nsbfgs.base import memory, system
-from nsbfgs.checkpoints import lock
+def test_on_windows_a_save_waits_for_a_reader(monkeypatch, tmp_path):
+    refusals = [PermissionError()] * 3
 
-kill, sigkill, killed = os.kill, signal.SIGKILL, []
-def taskkill(command, **_):
-    killed.append(command[:4])
-    kill(int(command[4]), sigkill)
+    def replace(new, target, replace=os.replace):
+        if refusals:
+            raise refusals.pop()
+        replace(new, target)
 
-for name in "killpg", "sched_getaffinity", "sysconf":
-    vars(os).pop(name, None)
-del signal.SIGKILL, select.select, selectors.DefaultSelector
-sys.modules.update(fcntl=None, resource=None)
-sys.modules["msvcrt"] = types.SimpleNamespace(locking=lambda *_: None, LK_NBLCK=2)
-memory.sys = system.sys = lock.sys = types.SimpleNamespace(platform="win32")
-subprocess.run = taskkill
+    monkeypatch.setattr(system, "sys", SimpleNamespace(platform="win32"))
+    monkeypatch.setattr(os, "replace", replace)
+    (tmp_path / "new").write_text("saved")
+    system.replace_file(tmp_path / "new", tmp_path / "target")
+    assert (refusals, (tmp_path / "target").read_text()) == ([], "saved")
 
-assert nsbfgs.experiments.sweep("maxq", n=[2, 3], out="runs.jsonl").ran == 2
-assert killed == [["taskkill", "/F", "/T", "/PID"]]
-assert nsbfgs.experiments.solve("maxq", 2, options={"checkpoint": "run.npz"})["success"]
-assert sorted(os.listdir()) == ["run.npz", "runs.jsonl"]
-"""
-    done = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True)
-    assert (done.returncode, done.stderr) == (0, b"")
+
+@pytest.mark.parametrize(
+    ("platform", "error", "expected"),
+    [
+        ("linux", BrokenPipeError(), True),
+        ("linux", OSError(errno.EINVAL, ""), False),
+        ("win32", OSError(errno.EINVAL, ""), True),
+        ("win32", OSError(errno.EINVAL, "", "a?b"), False),
+    ],
+)
+def test_a_closed_pipe_is_told_from_a_bad_name(platform, error, expected, monkeypatch):
+    monkeypatch.setattr(system, "sys", SimpleNamespace(platform=platform))
+    assert system.is_closed_pipe(error) == expected

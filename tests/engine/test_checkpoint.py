@@ -248,9 +248,10 @@ def test_the_path_is_fixed_at_the_start_and_the_mode_is_kept(tmp_path, monkeypat
     monkeypatch.chdir(tmp_path)
     solve(valley, "run.npz", maxfun=5)
     os.chmod("run.npz", 0o600)
+    mode = os.stat("run.npz").st_mode
     (tmp_path / "case").mkdir()
     solve(lambda x: os.chdir(tmp_path / "case") or valley(x), "run.npz")
-    assert (os.listdir(), (tmp_path / "run.npz").stat().st_mode & 0o777) == ([], 0o600)
+    assert (os.listdir(), (tmp_path / "run.npz").stat().st_mode) == ([], mode)
 
 
 def starts_elsewhere(path):

@@ -1,14 +1,14 @@
 import textwrap
 import time
 from concurrent import futures
-from pathlib import Path
 
+import psutil
 import pytest
 
 from nsbfgs.cli import main
 
 OBJECTIVES = """
-    import os, signal, subprocess, time
+    import os, signal, subprocess, sys, time
     import numpy as np
     from nsbfgs.problems import Problem
 
@@ -41,7 +41,11 @@ OBJECTIVES = """
     def simulated(n=2):
         '''Waits for a program that never ends, whose process is noted in the file "pid".'''
         def fun(x):
-            subprocess.run("echo $$ > pid.new; mv pid.new pid; exec sleep 600", shell=True)
+            program = subprocess.Popen([sys.executable, "-c", "import time; time.sleep(600)"])
+            with open("pid.new", "w") as file:
+                file.write(str(program.pid))
+            os.replace("pid.new", "pid")
+            program.wait()
         return Problem(fun, np.zeros(n))
 
     def process(x):
@@ -86,13 +90,10 @@ def wait_until():
 
 @pytest.fixture
 def wait_for_end(wait_until):
-    if not Path("/proc/self/stat").exists():
-        pytest.skip("reads Linux's process table")
-
     def has_ended(pid):
         try:
-            return Path(f"/proc/{int(pid)}/stat").read_text().rpartition(") ")[2][0] == "Z"
-        except OSError:
+            return psutil.Process(int(pid)).status() == psutil.STATUS_ZOMBIE
+        except psutil.NoSuchProcess:
             return True
 
     return lambda pid: wait_until(lambda: has_ended(pid))

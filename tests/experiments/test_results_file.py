@@ -1,5 +1,6 @@
 import errno
 import json
+import os
 from pathlib import Path
 
 import pandas
@@ -153,6 +154,6 @@ def test_a_file_system_without_locks(monkeypatch):
     def flock(*arguments):
         raise OSError(errno.ENOLCK, "Not here")
 
-    monkeypatch.setattr("fcntl.flock", flock)
+    monkeypatch.setattr("fcntl.flock" if os.name == "posix" else "msvcrt.locking", flock)
     with pytest.raises(ResultsFileError, match=r"cannot lock runs.jsonl \(Not here\)"):
         sweep("norm", out="runs.jsonl")

@@ -1,7 +1,7 @@
 import contextlib
 import json
+import multiprocessing
 import os
-import pty
 import subprocess
 import sys
 from pathlib import Path
@@ -113,7 +113,9 @@ def test_a_file_may_define_constraints(floor, status, reason, command):
     assert record["gap"] == (None if status else pytest.approx(0, abs=1e-8))
 
 
-@pytest.mark.parametrize("start", ["fork", "spawn"])
+@pytest.mark.parametrize(
+    "start", sorted({"fork", "spawn"} & {*multiprocessing.get_all_start_methods()})
+)
 def test_workers_change_no_figure(start):
     Path("local.py").write_text(
         "from nsbfgs.problems import Problem\n"
@@ -145,14 +147,14 @@ def test_a_worker_ends_with_a_parent_that_is_killed(wait_for_end):
         "PARENT = int(os.environ.setdefault('PARENT', str(os.getpid())))"
     )
     line = "-m nsbfgs solve kills.py:f --n 2 --option workers=2"
-    assert subprocess.call([sys.executable, *line.split()]) == -9
+    assert subprocess.call([sys.executable, *line.split()]) == (-9 if os.name == "posix" else 9)
     wait_for_end(Path("pid").read_text())
 
 
 @pytest.mark.parametrize("action", ["solve", "compare"])
 def test_a_terminal_shows_progress_during_a_call(action, command, monkeypatch, wait_until):
     shown = bytearray()
-    screen, terminal = pty.openpty()
+    screen, terminal = pytest.importorskip("pty").openpty()
     os.set_blocking(screen, False)
 
     def is_shown(text):

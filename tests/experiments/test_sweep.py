@@ -1,6 +1,5 @@
 import json
 import os
-import resource
 import signal
 import subprocess
 import sys
@@ -18,7 +17,8 @@ GRID = {"n": [4, 6], "p": [1, 2], "maxcor": [3, 5], "method": ["l-bfgs-b-ns", "s
 
 def numbers(records):
     """Everything but the times, in a fixed order."""
-    return sorted(json.dumps(record | {"seconds": 0, "objective_seconds": 0}) for record in records)
+    times = dict.fromkeys(("seconds", "objective_seconds", "history_seconds"))
+    return sorted(json.dumps(record | times) for record in records)
 
 
 def test_a_grid_gives_strict_json_that_pandas_reads_and_is_not_run_twice(request):
@@ -61,22 +61,25 @@ def test_runs_that_raise_crash_hang_or_overrun_are_recorded_and_the_rest_go_on(m
     assert (summary.failed, records[6]["fun"]) == (4, None)
 
 
-@pytest.mark.parametrize("blow", [signal.SIGINT, signal.SIGKILL])
+@pytest.mark.parametrize("blow", ["Ctrl-C", "kill"])
 def test_the_same_command_resumes(blow, command, wait_until, no_children):
+    if blow == "Ctrl-C" and os.name != "posix":
+        pytest.skip("Windows cannot send Ctrl-C to a single process")
+    # A job in the background begins with Ctrl-C ignored.
+    code = "import signal as s; s.signal(s.SIGINT, s.default_int_handler); import nsbfgs.__main__"
     line = "sweep mine.py:gated --seed 0 1 2 3 4 --out runs.jsonl"
-    process = subprocess.Popen(
-        [sys.executable, "-m", "nsbfgs", *line.split()],
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler),
-    )
+    process = subprocess.Popen([sys.executable, "-c", code, *line.split()])
     try:
         wait_until(lambda: Path("waiting").exists() and len(read_results("runs.jsonl")) == 3)
         before = Path("runs.jsonl").read_bytes()
         with pytest.raises(ResultsFileError, match="another sweep"):
             sweep("norm", out="runs.jsonl")
-        process.send_signal(blow)
-        assert process.wait(120) == (130 if blow == signal.SIGINT else -blow)
+        if blow == "Ctrl-C":
+            process.send_signal(signal.SIGINT)
+            assert process.wait(120) == 130
     finally:
         process.kill()
+        process.wait()
     assert Path("runs.jsonl").read_bytes() == before
 
     Path("open").touch()
@@ -101,6 +104,7 @@ def test_a_child_that_is_left_idle_ends(monkeypatch, wait_for_end):
 
 
 def test_more_files_are_open_than_select_takes():
+    resource = pytest.importorskip("resource")
     if resource.getrlimit(resource.RLIMIT_NOFILE)[0] < 1200:
         pytest.skip("so many files may not be open")
     files = [os.open(os.devnull, os.O_RDONLY) for _ in range(1030)]
