@@ -12,7 +12,8 @@ from nsbfgs import __version__, problems
 from nsbfgs.experiments._compare import BUDGET, OUR_METHODS
 from nsbfgs.experiments._grid import PRESETS
 from nsbfgs.experiments._measure import NAMES
-from nsbfgs.experiments._report import SOLVED
+from nsbfgs.experiments._plots import FORMATS
+from nsbfgs.experiments._study import SOLVED
 from nsbfgs.methods.auto import Auto
 
 _RANGE = re.compile(r"(\d+)-(\d+)")
@@ -154,6 +155,7 @@ def _compare(parser: argparse.ArgumentParser) -> None:
     _flag(parser, "--method auto lmbm", purpose, ours, metavar="NAME", **_axis(str))
     purpose = "draw the gap against the calls, as PNG, PDF or SVG"
     _flag(parser, "--plot gap.png", purpose, "none", metavar="FILE")
+    _tolerance_flag(parser)
 
 
 def _sweep(parser: argparse.ArgumentParser) -> None:
@@ -174,7 +176,17 @@ def _sweep(parser: argparse.ArgumentParser) -> None:
 def _report(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("files", nargs="+", help="results files, as sweep writes them")
     _flag(parser, "--csv runs.csv", "also write a row for each run", "none", metavar="FILE")
-    _flag(parser, "--plots plots", "also draw PNG files there", "none", metavar="FOLDER")
+    purpose = "also write LaTeX tables, with n down and p across"
+    _flag(parser, "--latex tables.tex", purpose, "none", metavar="FILE")
+    _flag(parser, "--plots plots", "also draw plots there", "none", metavar="FOLDER")
+    parser.set_defaults(format="png")
+    _flag(parser, "--format pdf", "the format of the plots", "png", choices=FORMATS)
+    purpose = "the sizes at which to plot the convergence, and the cost against p"
+    _flag(parser, "--n 100,1000", purpose, "the largest", type=_several(_whole))
+    _tolerance_flag(parser)
+
+
+def _tolerance_flag(parser: argparse.ArgumentParser) -> None:
     purpose = "the gap, (f - f*) / (1 + |f*|), at which a run counts as solved"
     parser.set_defaults(tolerance=SOLVED)
     _flag(parser, "--tolerance 1e-8", purpose, SOLVED, type=_real, metavar="GAP")

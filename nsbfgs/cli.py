@@ -13,6 +13,7 @@ from typing import Any
 
 from nsbfgs import experiments
 from nsbfgs._arguments import make_parser
+from nsbfgs.base.system import is_closed_pipe
 from nsbfgs.experiments import _plots, _user_problem
 from nsbfgs.experiments._blame import described
 from nsbfgs.experiments._progress import ProgressBar
@@ -58,15 +59,17 @@ def main(arguments: Sequence[str] | None = None) -> int:
         sys.exit(2)
     commands = {"solve": _solve, "compare": _compare, "sweep": _sweep, "report": _report}
     try:
-        return int(commands[given.command](given))
+        status = int(commands[given.command](given))
+        sys.stdout.flush()
+        return status
     except KeyboardInterrupt as interrupt:
         resumes = given.command == "sweep" or getattr(given, "checkpoint", None)
         _say("interrupted" + ("; the same command resumes" if resumes else ""))
         return 128 + (signal.SIGTERM if isinstance(interrupt, _Terminated) else signal.SIGINT)
-    except BrokenPipeError:  # as from `nsbfgs report ... | head`
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 0
     except (ValueError, TypeError, OSError, ImportError, MemoryError) as error:
+        if is_closed_pipe(error):  # as from `nsbfgs report ... | head`
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 0
         _say(f"error: {error}")
         return 1 if isinstance(error, ConnectionError) else 2
 
@@ -106,11 +109,10 @@ def _compare(given: argparse.Namespace) -> int:
     if given.plot is not None:
         _plots.check_target(given.plot)
     problem = _user_problem.load(given.problem, given.n, given.p, given.seed)
-    methods = {} if given.method is None else {"methods": given.method}
+    settings = {"tolerance": given.tolerance, "options": _options(given, maxcor=given.maxcor)}
+    settings |= {} if given.method is None else {"methods": given.method}
     try:
-        comparison = experiments.compare(
-            problem, options=_options(given, maxcor=given.maxcor), progress=True, **methods
-        )
+        comparison = experiments.compare(problem, progress=True, **settings)
     except BaseException as error:
         if not hasattr(error, "comparison"):
             raise
@@ -149,7 +151,8 @@ def _sweep(given: argparse.Namespace) -> int:
 
 
 def _report(given: argparse.Namespace) -> int:
-    settings = {"csv": given.csv, "plots": given.plots, "tolerance": given.tolerance}
+    names = "csv", "latex", "plots", "format", "n", "tolerance"
+    settings = {name: getattr(given, name) for name in names}
     print(experiments.report(given.files, notify=_say, **settings))
     return 0
 

@@ -19,7 +19,7 @@ from nsbfgs.experiments._measure import (
     refuse_checkpoint,
 )
 from nsbfgs.experiments._results_file import Record
-from nsbfgs.experiments._study import against_the_lowest, basin_note
+from nsbfgs.experiments._study import SOLVED, against_the_lowest, basin_note
 from nsbfgs.experiments._tables import outcome_table
 from nsbfgs.methods.solver import Solver
 from nsbfgs.problems._problem import Problem
@@ -38,6 +38,8 @@ class Comparison:
         For each method's name, its record, as in a results file.
     results : dict
         For each method's name, its `Result`.
+    tolerance : float
+        The table gives the calls and the seconds to this gap.
 
     Examples
     --------
@@ -48,12 +50,13 @@ class Comparison:
 
     records: dict[str, Record]
     results: dict[str, Result]
+    tolerance: float = SOLVED
 
     def __repr__(self) -> str:
         records, known = self._with_gaps()
         unknown = "The optimum is not known, so gaps are to the lowest f here."
         note = basin_note(records) if known else unknown
-        return f"{outcome_table(list(self.records), records)}\n{note}".rstrip()
+        return f"{outcome_table(list(self.records), records, self.tolerance)}\n{note}".rstrip()
 
     def plot(self, path: PathLike) -> None:
         """Draw the gap against the calls.
@@ -84,6 +87,7 @@ def compare(
     methods: Method | Iterable[Method] = OUR_METHODS,
     maxfun: int = BUDGET,
     options: Mapping[str, Any] | None = None,
+    tolerance: float = SOLVED,
     progress: bool = False,
 ) -> Comparison:
     """Run our methods, and SciPy's both at its defaults and with tight tolerances.
@@ -112,6 +116,8 @@ def compare(
         The most calls of the objective in each run.
     options : mapping, optional
         Each method gets those that it has.
+    tolerance : float, default 1e-6
+        The table gives the calls and the seconds to this gap. It does not stop a run.
     progress : bool, default False
         Show the calls, the best f, the stage and the time, if standard error is a terminal.
 
@@ -148,6 +154,7 @@ def compare(
             name=getattr(fun, "__name__", "objective"),
         )
     refuse_checkpoint(options, "compare")
+    tolerance = validation.number(0)("tolerance", tolerance)
     chosen = [methods] if isinstance(methods, str | Solver) else list(methods)
     chosen += [peer for peer in _peers.rivals(problem) if peer not in map(method_name, chosen)]
     budget = {"maxfun": validation.count(1)("maxfun", maxfun)}
@@ -155,7 +162,7 @@ def compare(
     for method, own in zip(chosen, per_method, strict=True):
         check_fit(problem, method, own)
 
-    comparison = Comparison({}, {})
+    comparison = Comparison({}, {}, tolerance)
     try:
         for method, own in zip(chosen, per_method, strict=True):
             name = method.name if isinstance(method, Solver) else method.lower()

@@ -137,7 +137,7 @@ def measure(
         "success": bool(result.get("success")),
         "certified": bool(result.get("certified")),
         "ran": result.get("method", name),
-        "history": meter.history_down_to(_finite(credited)),
+        **meter.thinned_history(_finite(credited), _finite(near)),
     }
     return record, result
 
@@ -176,6 +176,7 @@ def new_record(
         "success": False,
         "certified": False,
         "ran": method,
+        "history_seconds": [],
         "history": [],
     }
 

@@ -4,8 +4,11 @@ import contextlib
 import functools
 import math
 import time
+from array import array
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
+
+import numpy as np
 
 from nsbfgs.base.point import Vector
 from nsbfgs.constraints.forms import is_empty
@@ -15,6 +18,9 @@ from nsbfgs.engine.search import Search
 from nsbfgs.experiments._blame import place_of
 from nsbfgs.experiments._feasibility import Judge
 from nsbfgs.problems._problem import Problem
+
+#: A history has an entry each time the calls have grown by this factor.
+_GROWTH = 1.1
 
 
 class Meter:
@@ -30,9 +36,8 @@ class Meter:
         self.calls, self.seconds, self.started = 0, 0.0, time.perf_counter()
         self.lowest, self.lowest_x = math.inf, problem.x0
         self.lowest_maxcv: float | None = None
-        #: (call, f), with at most one entry while the calls grow by a tenth.
-        self.history: list[tuple[int, float]] = []
-        self._next_entry = 0.0
+        #: The call, f and the seconds, for each new lowest value in turn.
+        self.history = array("d")
         #: The state of the run, if the method is ours.
         self.search: Search | None = None
         self._run: Run | None = None
@@ -67,14 +72,22 @@ class Meter:
 
         return metered
 
-    def history_down_to(self, answer: float | None) -> list[list[float]]:
-        """A lower f than the answer was at a point that the method found not feasible enough."""
-        entries: list[list[float]] = []
-        for calls, f in self.history:
-            if answer is not None and f <= answer:
-                return [*entries, [calls, float(answer)]]
-            entries.append([calls, f])
-        return entries
+    def thinned_history(self, answer: float | None, optimum: float | None) -> dict[str, list[Any]]:
+        """The fields of a record. They keep each call at which the gap gains a digit."""
+        calls, f, seconds = np.array(self.history).reshape(-1, 3).T
+        if answer is not None and (f <= answer).any():
+            # A lower f than the answer was at a point that the method found not feasible enough.
+            f = np.append(f[f > answer], answer)
+        least = (answer or 0.0) if optimum is None else optimum
+        with np.errstate(over="ignore"):
+            digits = np.floor(-np.log10(((f - least) / (1 + abs(least))).clip(1e-17, 1e17)))
+        stretches = np.floor(np.log(calls[: f.size]) / math.log(_GROWTH))
+        is_kept = (np.diff(digits, prepend=-math.inf) > 0) | (np.diff(stretches, append=-1) != 0)
+        kept = np.flatnonzero(is_kept)
+        return {
+            "history_seconds": seconds[kept].round(6).tolist(),
+            "history": [[int(calls[k]), float(f[k])] for k in kept],
+        }
 
     def violation(self, x: Vector) -> tuple[float, bool]:
         """The largest violation of a constraint, and whether x counts as feasible."""
@@ -100,11 +113,7 @@ class Meter:
         if not feasible:
             return
         self.lowest, self.lowest_x, self.lowest_maxcv = f, x, maxcv
-        if self.calls < self._next_entry:
-            self.history.pop()
-        else:
-            self._next_entry = 1.1 * self.calls
-        self.history.append((self.calls, f))
+        self.history.extend((self.calls, f, time.perf_counter() - self.started))
 
     def _timed_jac(self, x: Vector) -> Any:
         started = time.perf_counter()

@@ -2,13 +2,12 @@
 
 import contextlib
 import os
-import statistics
 import tempfile
 from collections.abc import Iterable
 from pathlib import Path
 
-from nsbfgs.base.validation import number
-from nsbfgs.experiments import _plots
+from nsbfgs.base.validation import count, number
+from nsbfgs.experiments import _latex, _plots
 from nsbfgs.experiments._environment import PathLike, require_package, require_writable
 from nsbfgs.experiments._outputs import require_replaceable
 from nsbfgs.experiments._results_file import (
@@ -21,24 +20,25 @@ from nsbfgs.experiments._results_file import (
     is_in_local_basin,
     warn,
 )
-from nsbfgs.experiments._study import Study, basin_note
+from nsbfgs.experiments._study import SOLVED, Study, basin_note, median_of
 from nsbfgs.experiments._tables import CsvTable, aligned, formatted, outcome_table, printable
 
 #: A success is false if the gap, or the violation at an infeasible point, is above this.
 _FALSE_SUCCESS = 1e-4
-#: By default, a run is solved at this gap.
-SOLVED = 1e-6
 
 
 def report(
     paths: PathLike | Iterable[PathLike],
     *,
     csv: PathLike | None = None,
+    latex: PathLike | None = None,
     plots: PathLike | None = None,
+    format: str = "png",
+    n: int | Iterable[int] | None = None,
     tolerance: float = SOLVED,
     notify: Notify = warn,
 ) -> str:
-    """Make tables, a CSV file and plots from results files.
+    """Make tables, CSV, LaTeX and plots from results files.
 
     Parameters
     ----------
@@ -46,8 +46,14 @@ def report(
         The results files. Of two records of one run, the later counts.
     csv : path, optional
         A file for every record, less its history. It may not be a results file.
+    latex : path, optional
+        A file for LaTeX tables: one for each problem and method, with n down and p across.
     plots : path, optional
-        A folder for PNG files. It is made if need be.
+        A folder for the plots. It is made if need be.
+    format : {"png", "pdf", "svg"}, default "png"
+        That of the plots.
+    n : int or iterable of int, optional
+        The sizes at which to plot the convergence, and the cost against p. By default the largest.
     tolerance : float, default 1e-6
         A run is solved once its gap is at most this.
     notify : callable, optional
@@ -69,12 +75,21 @@ def report(
     """
     files = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
     tolerance = number(0)("tolerance", tolerance)
-    if csv is not None:
-        for file in files:
-            require_replaceable("csv", csv, {"one of the results files": file})
+    sizes = [] if n is None else list(n) if isinstance(n, Iterable) else [n]
+    sizes = [count(1)("n", each) for each in sizes]
+    for file in files:
+        in_use: dict[str, PathLike | None] = {"one of the results files": file}
+        if csv is not None:
+            require_replaceable("csv", csv, in_use)
+        if latex is not None:
+            require_replaceable("latex", latex, in_use | {"the CSV file": csv})
+    if format not in _plots.FORMATS:
+        raise ValueError(f"format must be png, pdf or svg, not {format!r}")
     if plots is not None:
         require_package("matplotlib")
         require_writable("plots", plots, folder=True)
+    elif sizes or format != "png":
+        raise ValueError(f"{'n' if sizes else 'format'} is for plots; name a folder for them too")
 
     with contextlib.ExitStack() as stack:
         records = each_record(files, notify, histories=plots is not None)
@@ -84,11 +99,15 @@ def report(
         study = Study(records, tolerance, histories=plots is not None)
         if not study.runs:
             raise ResultsFileError(f"there are no runs in {', '.join(map(str, files))}")
+        if absent := set(sizes) - {instance.n for instance in study.runs}:
+            raise ValueError(f"n: there is no run with n = {min(absent)}")
         if csv is not None:
             table.write(csv)
+    if latex is not None:
+        Path(latex).write_text(_latex.tables(study), "utf-8")
     if plots is not None:
         Path(plots).mkdir(parents=True, exist_ok=True)
-        _plots.study(study, Path(plots))
+        _plots.study(study, Path(plots), format, sizes)
     tables = [_instance_table(str(instance), runs) for instance, runs in study.runs.items()]
     return "\n\n".join([*tables, _summary(study)])
 
@@ -109,24 +128,19 @@ def _is_false_success(run: Record) -> bool:
 
 
 def _summary(study: Study) -> str:
-    def median(runs: list[Record], name: str, style: str) -> str:
-        values = [run[name] for run in runs if run[name] is not None]
-        return formatted(statistics.median(values) if values else None, style)
-
     rows = []
     for label in study.variants:
-        runs = study.of_variant(label)
-        gaps = [run for run in runs if run["gap"] is not None]
+        runs = study.of_variant(label, study.runs)
         counts = (
             len(runs),
-            sum(run["gap"] <= study.tolerance and not has_failed(run) for run in gaps),
+            sum(map(study.is_solved, runs)),
             sum(map(_is_false_success, runs)),
             sum(map(has_failed, runs)),
         )
         medians = (
-            median(runs, "gap", ".1e"),
-            median(runs, "nfev", ".0f"),
-            median(runs, "seconds", ".3f"),
+            formatted(median_of("gap", runs), ".1e"),
+            formatted(median_of("nfev", runs), ".0f"),
+            formatted(median_of("seconds", runs), ".3f"),
         )
         rows.append([label, *map(str, counts), *medians])
     header = "method", "runs", "solved", "false successes", "failed", "gap", "calls", "seconds"

@@ -26,6 +26,8 @@ ALIASES = {"l-bfgs-b": "l-bfgs-b-ns"}
 DEEPEST = 32
 #: Two minima within this gap of each other are one, computed with different rounding.
 SAME_MINIMUM = 1e-10
+#: The fields that hold a list.
+HISTORIES = "history_seconds", "history"
 _FAILURES = "error", "crashed", "timeout", "infeasible"
 _WHOLE_FIELDS = "format", "n", "seed", "nit", "nfev"
 _OPENING = b'{"format": '
@@ -49,7 +51,7 @@ _OPTIONAL: dict[str, Any] = {
     **dict.fromkeys(("global_gap", "optimum", "objective_seconds", "maxcv"), _NUMBER),
     **dict.fromkeys(("success", "certified"), bool),
     "feasible": (bool, *_NUMBER),  # pandas makes numbers of a column with gaps
-    "history": list,
+    **dict.fromkeys(HISTORIES, list),
 }
 _FIELDS = _REQUIRED | _OPTIONAL
 
@@ -208,6 +210,9 @@ def _faulty_field(record: Record) -> str | None:
         for name in numeric:
             if not math.isfinite(record[name]):
                 return name
+        name = "history_seconds"
+        if not all(map(math.isfinite, record.get(name, ()))):
+            return name
         name, history = "history", record.get("history", ())
         numbers = itertools.chain.from_iterable(history)
         sound = set(map(len, history)) <= {2} and all(map(math.isfinite, numbers))

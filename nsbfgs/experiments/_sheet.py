@@ -1,29 +1,37 @@
-"""A figure of curves. A method has a colour, and each of its variants a dash and a marker."""
+"""A figure of curves. A method has a colour, and each of its variants its own dash and marker."""
 
 import itertools
 import textwrap
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from nsbfgs.base.point import Matrix
 from nsbfgs.experiments._environment import PathLike
 from nsbfgs.experiments._tables import printable
 
 # The palette of Okabe and Ito, less its yellow, which is faint on white.
 _COLOURS = "#0072B2", "#D55E00", "#009E73", "#000000", "#CC79A7", "#E69F00", "#56B4E9"
 _MARKERS = "os^DvPX*<>"
-#: The dash of each variant of a method, and the size of its marker.
-_VARIANTS = ("-", 8), ("--", 5.5), (":", 3.5), ("-.", 10)
-#: The characters that fit across a panel, and the most of one text that is drawn.
-_LINE, _LONGEST_TEXT = 48, 240
-#: In points: a curve's width, and what its band adds for each colour that lies on top of it.
-_WIDTH, _RIM = 1.3, 3.0
-#: Curves coincide where they pass through neighbouring cells of a grid this fine, unless they part
-#: again within this many points of `_evenly_spaced`.
-_CELLS, _CROSSING = 300, 30
+#: Where curves coincide, each shows through the gaps of those that are drawn after it.
+_DASHES = (
+    "-", "--", ":", "-.",
+    (0, (8, 4)), (0, (1, 4)), (0, (6, 3, 1, 2, 1, 3)), (0, (3, 5)), (0, (12, 3, 3, 3)),
+)  # fmt: skip
+#: The size of the marker of each variant of a method.
+_MARKER_SIZES = 8, 5.5, 3.5, 10
+#: The characters that fit across a panel, as a title and as ticks; and the most of one text.
+_LINE = 48
+_TICK_TEXT = 46
+_LONGEST_TEXT = 240
+#: Values of p crowd near 1 if their distances from it differ by this factor.
+_CROWDED = 20
+#: The heights of a panel, and of a row of unsolved runs above it.
+_PANEL_INCHES = 3.7
+_ROW_INCHES = 0.16
+
+#: For each label and each place on the axis, how many runs were not solved, and of how many.
+Unsolved: TypeAlias = dict[str, dict[float, tuple[int, int]]]
 
 
 class Sheet:
@@ -34,18 +42,18 @@ class Sheet:
 
         self.columns = count if count < 4 else 2 if count == 4 else 3 if count in (5, 6, 9) else 4
         rows = -(-count // self.columns)
-        inches = max(7.5, 4.6 * self.columns), 3.7 * rows + 0.3
+        inches = max(7.5, 4.6 * self.columns), _PANEL_INCHES * rows + 0.3
         self.figure = Figure(figsize=inches, layout="constrained")
         self.panels = [self.figure.add_subplot(rows, self.columns, k + 1) for k in range(count)]
         self.styles: dict[str, dict[str, Any]] = {}
         self._drawn: set[str] = set()
         markers = itertools.cycle(_MARKERS)
+        dashes = itertools.cycle(_DASHES)
         for k, (_, labels) in enumerate(itertools.groupby(variants, variants.get)):
-            for label, (dash, size) in zip(labels, itertools.cycle(_VARIANTS)):
+            for label, size in zip(labels, itertools.cycle(_MARKER_SIZES)):
                 self.styles[label] = {
                     "color": _COLOURS[k % len(_COLOURS)],
-                    "linestyle": dash,
-                    "linewidth": _WIDTH,
+                    "linestyle": next(dashes),
                     "marker": next(markers),
                     "markersize": size,
                     "markerfacecolor": "none",  # so that one shows through another
@@ -67,17 +75,42 @@ class Sheet:
         panel.title.set_fontsize(10)
         panel.grid(alpha=0.3)
         if panel.lines:
+            places = np.concatenate([line.get_xydata() for line in panel.lines])
+            panel.update_datalim(places[:, [0, 0]], updatey=False)  # also where no run is solved
+            if not np.isfinite(places[:, 1]).any():
+                panel.set(ylim=(1, 10), yticks=[])
+                scales = scales[0], "linear"
             panel.set(xscale=scales[0], yscale=scales[1])
             for axis in panel.xaxis, panel.yaxis:
                 if axis.get_scale() == "log":
                     _label_log_axis(axis)
-            _show_hidden_curves(panel)
+
+    def mark_unsolved(self, panel: Any, unsolved: Unsolved) -> None:
+        """In a strip above the panel, with a row for each label. A curve has a gap there."""
+        if not unsolved:
+            return
+        inches = _ROW_INCHES * (len(unsolved) + 1)
+        strip = panel.inset_axes((0, 1, 1, inches / _PANEL_INCHES), sharex=panel)
+        self.figure.set_figheight(max(self.figure.get_figheight(), _PANEL_INCHES + 0.3 + inches))
+        for row, (label, counts) in enumerate(unsolved.items()):
+            style = self.styles[label] | {"linestyle": "", "markersize": 6}
+            strip.plot(list(counts), [row] * len(counts), **style)
+            for x, (failed, made) in counts.items():
+                if failed < made:
+                    place = {"xytext": (5, 0), "textcoords": "offset points", "va": "center"}
+                    strip.annotate(f"{failed}/{made}", (x, row), fontsize=7, **place)
+        strip.set_ylim(len(unsolved), -1)
+        strip.set_yticks([(len(unsolved) - 1) / 2], ["not\nsolved"])
+        strip.tick_params(which="both", left=False, bottom=False, labelbottom=False)
 
     def save(self, path: PathLike) -> None:
+        from matplotlib import rc_context
+
         shown = [label for label in self.styles if label in self._drawn]
         if shown:
             self._add_legend(shown)
-        self.figure.savefig(path, dpi=110)
+        with rc_context({"pdf.fonttype": 42}):  # publishers refuse the default, Type 3
+            self.figure.savefig(path, dpi=110)
 
     def _add_legend(self, labels: Sequence[str]) -> None:
         """With as many columns as fit. The figure grows by its height."""
@@ -85,11 +118,9 @@ class Sheet:
 
         figure, texts = self.figure, [_literal(label, _LINE) for label in labels]
         lines = [Line2D([], [], **self.styles[label]) for label in labels]
-        has_bands = any(panel.collections for panel in self.panels)
-        title = "A pale band is a curve that lies under another." if has_bands else None
         for columns in range(min(len(labels), self.columns + 2), 0, -1):
             legend = figure.legend(
-                lines, texts, loc="outside lower center", ncols=columns, handlelength=4, title=title
+                lines, texts, loc="outside lower center", ncols=columns, handlelength=4
             )
             extent = legend.get_window_extent()
             if extent.width <= 0.97 * figure.bbox.width or columns == 1:
@@ -118,37 +149,19 @@ def _label_log_axis(axis: Any) -> None:
         axis.set_major_formatter(ticker.FormatStrFormatter("%g"))
 
 
-def _show_hidden_curves(panel: Any) -> None:
-    """Where later curves cover one, a pale band of its colour shows around them."""
-    from matplotlib.collections import LineCollection
-    from matplotlib.colors import to_rgb
-
-    to_panel = panel.transScale + panel.transLimits
-    panel.autoscale_view()
-    #: For each colour, the cells of the panel that its curves cover.
-    covered: dict[str, Any] = defaultdict(lambda: np.zeros((_CELLS + 2, _CELLS + 2), bool))
-    for height, line in enumerate(reversed(panel.lines)):
-        points = _evenly_spaced(to_panel.transform(line.get_path().vertices))
-        i, j = 1 + (points.T * _CELLS).clip(0, _CELLS - 1).astype(int)
-        layers = sum((cells[i, j] for cells in covered.values()), np.zeros(len(points), int))
-        for di, dj in itertools.product((-1, 0, 1), repeat=2):
-            covered[line.get_color()][i + di, j + dj] = True
-        data, pale = (
-            to_panel.inverted().transform(points),
-            0.6 + 0.4 * np.array(to_rgb(line.get_color())),
-        )
-        for depth in range(1, layers.max() + 1):
-            ends = np.flatnonzero(np.diff(layers >= depth, prepend=False, append=False))
-            stretches = [data[a:b] for a, b in ends.reshape(-1, 2) if b - a > _CROSSING]
-            if stretches:
-                band = LineCollection(stretches, colors=[pale], linewidths=_WIDTH + depth * _RIM)
-                band.set(zorder=1 / (2 + height), joinstyle="round")
-                panel.add_collection(band, autolim=False)
-
-
-def _evenly_spaced(corners: Matrix) -> Matrix:
-    """Points along a curve, about two to a cell."""
-    corners = np.nan_to_num(corners).clip(0, 1)  # a gap may have overflowed
-    lengths = np.r_[0, np.linalg.norm(np.diff(corners, axis=0), axis=1).cumsum()]
-    places = np.linspace(0, lengths[-1], 1 + int(2 * _CELLS * lengths[-1]))
-    return np.column_stack([np.interp(places, lengths, each) for each in corners.T])
+def spread_near_one(panel: Any, values: Sequence[float]) -> None:
+    """An axis of p, on which the distance from 1 is logarithmic if the values crowd there."""
+    distances = [abs(p - 1) for p in values if p != 1] or [1.0]
+    unit = min(distances)
+    if max(distances) > _CROWDED * unit:
+        scale = (lambda p: np.arcsinh((p - 1) / unit), lambda z: 1 + unit * np.sinh(z))
+        panel.set_xscale("function", functions=scale)
+        panel.set_xlabel(f"{panel.get_xlabel()}, with p − 1 on a logarithmic scale")
+    places = panel.xaxis.get_transform().transform(np.array(values, float))
+    texts = [f"{p:.10g}" for p in values]
+    room = (max(map(len, texts)) + 1) / _TICK_TEXT * np.ptp(places)
+    shown = [0]
+    for k in range(1, len(values)):
+        if places[k] - places[shown[-1]] >= room:
+            shown.append(k)
+    panel.set_xticks([values[k] for k in shown], [texts[k] for k in shown])

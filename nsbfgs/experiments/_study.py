@@ -3,6 +3,7 @@
 import itertools
 import json
 import math
+import statistics
 import sys
 from collections import defaultdict
 from collections.abc import Iterable
@@ -21,6 +22,8 @@ from nsbfgs.experiments._results_file import (
 )
 from nsbfgs.problems._problem import relative_gap
 
+#: By default, a run is solved at this gap.
+SOLVED = 1e-6
 _KEPT = (
     "fun", "gap", "global_gap", "optimum", "maxcv", "feasible",
     "nfev", "seconds", "objective_seconds", "success", "certified",
@@ -83,22 +86,42 @@ class Study:
                     ordered = against_the_lowest(ordered)
             self.runs[instance] = dict(zip(map(labels.__getitem__, variants), ordered, strict=True))
 
-    def of_variant(self, label: str) -> list[Record]:
-        return [runs[label] for runs in self.runs.values() if label in runs]
+    def by_problem(self) -> dict[str, list[Instance]]:
+        groups = itertools.groupby(self.runs, lambda instance: instance.problem)
+        return {problem: list(instances) for problem, instances in groups}
 
-    def calls_to_solve(self, record: Record | None) -> float | None:
-        """From the thinned history, so up to a tenth too many. Infinite if never solved.
+    def of_variant(self, label: str, instances: Iterable[Instance]) -> list[Record]:
+        return [self.runs[each][label] for each in instances if label in self.runs[each]]
 
-        None if the run was not made, or if there is nothing to measure it by.
-        """
-        if record is None:
-            return None
-        if has_failed(record) or not is_feasible(record):
-            return math.inf
-        if record["gap"] is None:
-            return None
-        solved = (calls for calls, gap in gap_history(record) if gap <= self.tolerance)
-        return max(1, next(solved, math.inf))
+    def is_solved(self, record: Record) -> bool:
+        return _is_within(self.tolerance, record)
+
+
+class Cost(NamedTuple):
+    calls: float
+    seconds: float
+
+
+def cost_to(tolerance: float, record: Record | None) -> Cost | None:
+    """Up to the first entry of the history with that gap. It is infinite if there is none.
+
+    None if the run was not made, or if there is nothing to measure it by.
+    """
+    if record is None or (record["gap"] is None and _has_answer(record) and not has_failed(record)):
+        return None
+    history = gap_history(record) if _is_within(tolerance, record) else ()
+    for entry, (calls, gap) in enumerate(history):
+        if gap <= tolerance:
+            times = record.get("history_seconds", ())
+            if entry < len(times):
+                return Cost(max(calls, 1), times[entry])
+            share = calls / (record["nfev"] or 1)  # older records have only the whole run's
+            return Cost(max(calls, 1), share * (record["seconds"] or math.nan))
+    return Cost(math.inf, math.inf)
+
+
+def _is_within(tolerance: float, record: Record) -> bool:
+    return record["gap"] is not None and record["gap"] <= tolerance and not has_failed(record)
 
 
 def gap_history(record: Record) -> list[tuple[int, float]]:
@@ -123,6 +146,11 @@ def basin_note(records: Iterable[Record]) -> str:
     if max(optima) - min(optima) > SAME_MINIMUM * (1 + abs(min(optima))):
         return "These runs ended in different basins, and each gap is to its own basin's minimum."
     return "The gap is to the minimum of the basin reached, which is not the global one."
+
+
+def median_of(name: str, records: Iterable[Record]) -> float | None:
+    values = [each[name] for each in records if each[name] is not None]
+    return statistics.median(values) if values else None
 
 
 def against_the_lowest(records: list[Record]) -> list[Record]:
@@ -157,4 +185,5 @@ def _slim(record: Record, with_history: bool) -> Record:
     if with_history:
         numbers = itertools.chain.from_iterable(record.get("history", ()))
         slim["history"] = np.fromiter(numbers, float)
+        slim["history_seconds"] = np.array(record.get("history_seconds", ()), float)
     return slim

@@ -3,13 +3,16 @@
 import csv
 import itertools
 import json
+import math
 import pickle
 from collections.abc import Iterable, Iterator, Sequence
 from typing import IO, Any
 
 from nsbfgs.experiments._environment import PathLike
-from nsbfgs.experiments._results_file import Record, is_feasible, is_in_local_basin
+from nsbfgs.experiments._results_file import HISTORIES, Record, is_feasible, is_in_local_basin
+from nsbfgs.experiments._study import cost_to
 
+_NEVER = "never"
 _NUMERIC = {"", *"-0123456789"}
 _FORMULA = "=", "+", "-", "@"
 
@@ -31,13 +34,17 @@ def aligned(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
         rows = [list(map(printable, row)) for row in rows]
     fields = []
     for column in zip(header, *rows, strict=True):
-        numeric = {cell[:1] for cell in column[1:]} <= _NUMERIC
+        numeric = {cell[:1] for cell in column[1:] if cell != _NEVER} <= _NUMERIC
         fields.append(f"%{'' if numeric else '-'}{max(map(len, column))}s")
     line = "  ".join(fields)
     return "\n".join([(line % tuple(row)).rstrip() for row in (header, *rows)])
 
 
-def outcome_table(labels: Sequence[str], records: Sequence[Record]) -> str:
+def outcome_table(
+    labels: Sequence[str], records: Sequence[Record], tolerance: float | None = None
+) -> str:
+    """With a tolerance, it also has the cost of reaching that."""
+
     def column(name: str, style: str = "") -> list[str]:
         return [formatted(record.get(name), style) for record in records]
 
@@ -60,6 +67,13 @@ def outcome_table(labels: Sequence[str], records: Sequence[Record]) -> str:
         ]
     if any(map(is_in_local_basin, records)):
         columns["global gap"] = column("global_gap", ".1e")
+    if tolerance is not None:
+        costs = [cost_to(tolerance, record) for record in records]
+        for name, style in ("calls", ".0f"), ("seconds", ".4f"):
+            values = (cost and getattr(cost, name) for cost in costs)
+            columns[f"{name} to {tolerance:g}"] = [
+                _NEVER if value == math.inf else formatted(value, style) for value in values
+            ]
     return aligned(list(columns), list(zip(*columns.values(), strict=True)))
 
 
@@ -72,7 +86,7 @@ class CsvTable:
 
     def collect(self, records: Iterable[Record]) -> Iterator[Record]:
         for record in records:
-            row = {name: _inert(value) for name, value in record.items() if name != "history"}
+            row = {name: _inert(value) for name, value in record.items() if name not in HISTORIES}
             pickle.dump(row, self._scratch)
             self._columns |= row
             self._count += 1

@@ -15,7 +15,7 @@ def test_solve_prints_the_record_of_a_sweep(command):
     run = "rosenbrock-p --n 1e2 --p 1 --method L-BFGS-B-NS --maxcor 5 --option c2=0.8"
     record = json.loads(command(f"solve {run} --json")[1])
     command(f"sweep {run} --out runs.jsonl")
-    times = {"seconds": 0, "objective_seconds": 0}
+    times = dict.fromkeys(("seconds", "objective_seconds", "history_seconds"))
     assert record | times == json.loads(Path("runs.jsonl").read_text()) | times
     assert (record["n"], record["options"]) == (100, {"c2": 0.8, "maxcor": 5})
     assert record["gap"] < 1e-8 < record["global_gap"]

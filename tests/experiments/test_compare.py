@@ -20,6 +20,21 @@ def test_scipy_is_the_real_one_at_its_defaults_and_with_no_tolerances():
     assert all(0 < each["objective_seconds"] < each["seconds"] for each in records.values())
 
 
+@pytest.mark.parametrize("tolerance", [1e-5, 1e-8])
+def test_the_table_has_the_calls_and_seconds_to_the_tolerance(tolerance):
+    problem = get("maxq", 40)
+    spy = Spy(problem.fun)
+    comparison = nsbfgs.compare(
+        spy, problem.x0, jac=True, optimum=0, methods="auto", tolerance=tolerance
+    )
+    header, ours = str(comparison).splitlines()[:2]
+    calls, seconds = ours.split()[-2:]
+    assert f"calls to {tolerance:g}" in header
+    assert int(calls) == 1 + np.argmax(np.array(spy.fs) <= tolerance)
+    assert 0 < float(seconds) < comparison.records["auto"]["seconds"] + 1e-4
+    assert str(nsbfgs.compare(problem, maxfun=5)).splitlines()[1].split()[-2:] == ["never"] * 2
+
+
 @pytest.mark.parametrize("jac", [None, scipy.optimize.rosen_der])
 def test_one_budget_holds_for_all(jac):
     spy = Spy(scipy.optimize.rosen)

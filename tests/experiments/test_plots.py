@@ -53,15 +53,46 @@ def test_each_axis_has_ticks_that_do_not_overlap(most, figures):
             assert not any(one.overlaps(other) for one, other in itertools.combinations(boxes, 2))
 
 
-def test_curves_that_coincide_get_bands_of_different_widths(figures):
+def test_curves_that_coincide_differ_in_their_dashes_and_markers(figures):
     same = {"nfev": 100, "gap": 1e-8, "history": [[1, 1.0], [100, 1e-8]]}
-    apart = {"method": "lmbm", "nfev": 100, "gap": 10.0, "history": [[1, 100.0]]}
-    reported(*({"method": name} | same for name in ("auto", "bfgs", "hanso")), apart)
-    panel = figures["convergence-maxq.png"].axes[0]
-    widest = {tuple(band.get_color()[0]): band.get_linewidth()[0] for band in panel.collections}
-    assert len(widest) == len(set(widest.values())) == 2
-    assert min(widest.values()) > max(line.get_linewidth() for line in panel.lines)
-    assert len({line.get_marker() for line in panel.lines}) == 4
+    reported(*({"method": name} | same for name in ("auto", "bfgs", "hanso", "lmbm")))
+    lines = figures["convergence-maxq.png"].axes[0].lines
+    assert len({line.get_linestyle() for line in lines}) == 4
+    assert len({line.get_marker() for line in lines}) == 4
+
+
+def test_a_method_that_gives_up_does_not_look_cheap(figures):
+    solved = {"nfev": 900, "gap": 0.0, "history": [[1, 1.0], [300, 1e-7], [900, 0.0]]}
+    early = {"nfev": 20, "gap": 0.1, "history": [[20, 0.1]], "method": "scipy"}
+    reported(
+        solved | {"n": 10},
+        solved | {"n": 20},
+        solved | {"n": 10, "method": "scipy"},
+        early | {"n": 20},
+    )
+    panel = figures["against-n-maxq.png"].axes[0]
+    assert [list(line.get_ydata()) for line in panel.lines] == [[300, 300], [300, np.inf]]
+    (marks,) = panel.child_axes[0].lines
+    assert (list(marks.get_xdata()), marks.get_color()) == ([20], panel.lines[1].get_color())
+
+
+@pytest.mark.parametrize("values", [[1, 1.1, 2], [1, 1.0001, 1.01, 2]])
+def test_p_has_a_numeric_axis(values, figures):
+    reported(*({"p": p} for p in values))
+    panel = figures["against-p-maxq.png"].axes[0]
+    assert list(panel.lines[0].get_xdata()) == values
+    assert ("logarithmic" in panel.get_xlabel()) == (1.0001 in values)
+
+
+@pytest.mark.parametrize(("format", "mark"), [("pdf", b"%PDF"), ("svg", b"<svg")])
+def test_vector_plots_at_chosen_sizes(format, mark, command):
+    Path("runs.jsonl").write_text("".join(json.dumps(RECORD | {"n": n}) + "\n" for n in (2, 3, 4)))
+    assert command(f"report runs.jsonl --plots plots --format {format} --n 2,3")[0] == 0
+    names = "convergence-maxq-n2", "convergence-maxq-n3", "against-n-maxq", "profiles"
+    assert {path.name for path in Path("plots").iterdir()} == {f"{each}.{format}" for each in names}
+    assert all(mark in path.read_bytes()[:500] for path in Path("plots").iterdir())
+    assert "no run with n = 5" in command("report runs.jsonl --plots plots --n 5")[2]
+    assert "is for plots" in command(f"report runs.jsonl --format {format}")[2]
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ import pytest
 from matplotlib.figure import Figure
 
 from nsbfgs.experiments import read_results, report
-from nsbfgs.experiments._study import Study
+from nsbfgs.experiments._study import cost_to
 
 FORMAT_1 = Path(__file__).parents[1] / "data" / "format-1.jsonl"
 RECORDS = read_results(FORMAT_1)
@@ -61,11 +61,9 @@ def test_awkward_names_and_runs_without_numbers():
 def test_cost_is_the_first_call_within_the_tolerance():
     history = [[1, 9.0], [7, 1e-3], [20, 1e-7], [50, 0.0]]
     record = RECORDS[0] | {"optimum": 0.0, "history": history, "gap": 0.0, "nfev": 60}
-    assert [Study([record], level).calls_to_solve(record) for level in (1e-2, 1e-6, 0)] == [
-        7,
-        20,
-        50,
-    ]
+    assert [cost_to(level, record).calls for level in (1e-2, 1e-6, 0)] == [7, 20, 50]
+    assert cost_to(1e-6, record).seconds == pytest.approx(record["seconds"] / 3)
+    assert cost_to(1e-6, record | {"history_seconds": [1, 2, 3, 4]}).seconds == 3
 
 
 def test_will_not_overwrite_its_input():
