@@ -33,8 +33,8 @@ docs: .venv/tools
 wheel: .venv/tools
 	tools/build-wheel
 
-# Other Pythons, libraries, compilers and processors. Each part also runs alone, as `make ship-flang`.
-ship: ship-wheel ship-pythons ship-pytorch ship-flang ship-aarch64
+# Other Pythons, libraries, compilers and systems. Each part also runs alone, as `make ship-flang`.
+ship: ship-wheel ship-pythons ship-pytorch ship-flang ship-aarch64 ship-windows ship-workflow
 
 ship-wheel ship-pytorch: wheel
 
@@ -42,7 +42,7 @@ ship-%: .venv/tools
 	tools/ship/$*
 
 benchmarks: .venv/tools
-	pip install --quiet pylbfgs
+	pip install --quiet pylbfgs nlopt
 	for name in corpus large real maxima l1 accuracy verdicts constrained speed memory derivative_free ablations papers; do python benchmarks/$$name.py || exit; done
 
 clean:

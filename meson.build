@@ -90,6 +90,8 @@ if get_option('checked')
   fortran_args += ['-O1', '-fcheck=all,no-recursion', '-finit-real=nan', '-finit-derived', '-Werror']
 endif
 openmp = dependency('openmp', language: 'fortran', required: false)
+# Python on Windows does not look along the path for MinGW's run-time libraries.
+link_args = host_machine.system() == 'windows' and all_gcc ? ['-static'] : []
 
 # The same sources twice on x86-64; nsbfgs/_native.py picks one at import.
 # On Windows, GCC does not align the stack for AVX.
@@ -116,6 +118,7 @@ foreach stem, extension : extensions
       name, shared_sources, extension[2], wrapper,
       c_args: ['-I' + numpy_paths[0], '-I' + numpy_paths[1]],
       fortran_args: fortran_args + instructions + (stem == '_single_pairs' ? prefetch : []),
+      link_args: link_args,
       link_with: f2py_runtime,
       link_language: 'fortran',
       dependencies: openmp,

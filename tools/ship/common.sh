@@ -7,7 +7,7 @@ trap 'rm -rf "$place"' EXIT
 cd "$place"
 export PIP_DISABLE_PIP_VERSION_CHECK=1
 
-test_packages="pytest pytest-xdist scipy matplotlib distributed pandas scikit-learn scikit-image statsmodels"
+test_packages="pytest pytest-xdist scipy matplotlib distributed pandas psutil scikit-learn scikit-image statsmodels"
 
 debian_install() {
     dpkg -s "$@" >/dev/null 2>&1 && return
@@ -16,6 +16,16 @@ debian_install() {
     echo "Installing with apt-get: $*"
     $as_root apt-get update -qq
     $as_root env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq "$@" >/dev/null
+}
+
+# conda_install FOLDER ARGUMENT...: packages of conda-forge.
+conda_install() {
+    if ! command -v micromamba >/dev/null; then
+        echo "$0 needs micromamba, which is not on the path. See https://mamba.readthedocs.io" >&2
+        exit 1
+    fi
+    MAMBA_ROOT_PREFIX=$place/mamba micromamba create --yes --quiet \
+        --override-channels --channel conda-forge --prefix "$@"
 }
 
 # run_tests LABEL PYTHON PATH...: says what is being tried, and runs these paths of tests/.
