@@ -65,7 +65,7 @@ def _each_table(study: Study) -> Iterator[str]:
                         r"\begin{table}[htbp]",
                         r"\centering\footnotesize\setlength{\tabcolsep}{3pt}",
                         rf"\caption[{{{_text(label)} on {_text(problem)}}}]{{{caption}}}",
-                        r"\smallskip",
+                        r"\smallskip\renewcommand{\arraystretch}{1.15}\setlength{\medmuskip}{0mu}",
                         *rows,
                         r"\end{table}",
                     ]

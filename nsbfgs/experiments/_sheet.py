@@ -99,7 +99,7 @@ class Sheet:
                 if failed < made:
                     place = {"xytext": (5, 0), "textcoords": "offset points", "va": "center"}
                     strip.annotate(f"{failed}/{made}", (x, row), fontsize=7, **place)
-        strip.set_ylim(len(unsolved), -1)
+        strip.set(ylim=(len(unsolved), -1), xmargin=0.1)
         strip.set_yticks([(len(unsolved) - 1) / 2], ["not\nsolved"])
         strip.tick_params(which="both", left=False, bottom=False, labelbottom=False)
 
@@ -110,7 +110,7 @@ class Sheet:
         if shown:
             self._add_legend(shown)
         with rc_context({"pdf.fonttype": 42}):  # publishers refuse the default, Type 3
-            self.figure.savefig(path, dpi=110)
+            self.figure.savefig(path, dpi=110, bbox_inches="tight")
 
     def _add_legend(self, labels: Sequence[str]) -> None:
         """With as many columns as fit. The figure grows by its height."""
@@ -156,12 +156,13 @@ def spread_near_one(panel: Any, values: Sequence[float]) -> None:
     if max(distances) > _CROWDED * unit:
         scale = (lambda p: np.arcsinh((p - 1) / unit), lambda z: 1 + unit * np.sinh(z))
         panel.set_xscale("function", functions=scale)
+        panel.autoscale_view()
         panel.set_xlabel(f"{panel.get_xlabel()}, with p − 1 on a logarithmic scale")
     places = panel.xaxis.get_transform().transform(np.array(values, float))
     texts = [f"{p:.10g}" for p in values]
     room = (max(map(len, texts)) + 1) / _TICK_TEXT * np.ptp(places)
-    shown = [0]
-    for k in range(1, len(values)):
-        if places[k] - places[shown[-1]] >= room:
-            shown.append(k)
-    panel.set_xticks([values[k] for k in shown], [texts[k] for k in shown])
+    shown = {0, len(values) - 1}
+    for k, place in enumerate(places):
+        if abs(places[list(shown)] - place).min() >= room:
+            shown.add(k)
+    panel.set_xticks([values[k] for k in sorted(shown)], [texts[k] for k in sorted(shown)])
