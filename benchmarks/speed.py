@@ -1,5 +1,9 @@
-"""The time of whole runs, and of an iteration outside the objective, beside a peer."""
+"""The time of whole runs, and of an iteration outside the objective, beside a peer.
 
+libLBFGS and NLopt come from `pip install pylbfgs nlopt`.
+"""
+
+import contextlib
 import os
 import subprocess
 import sys
@@ -11,6 +15,8 @@ from pathlib import Path
 from common import run_sections, table
 
 import large
+import lbfgs
+import nlopt
 import numpy as np
 import scipy.optimize
 
@@ -36,42 +42,92 @@ def springs(n: int, bounded: bool) -> Problem:
     return Problem(fun, np.zeros(n), [(-2, 2)] if bounded else None, 0.0, name=name)
 
 
-def seconds_to(problem: Problem, gap: float, theirs: bool) -> tuple[float, int]:
-    """From the call of `minimize` to the first f within the gap, and the calls by then."""
-    goal, calls = problem.optimum + gap * (1 + abs(problem.optimum)), 0
-    bounds = problem.bounds and scipy.optimize.Bounds(*np.array(problem.bounds[0], float))
+class Stopwatch:
+    """The objective, which notes the seconds and the calls to its first f within the gap."""
 
-    def fun(x: np.ndarray) -> tuple[float, np.ndarray]:
-        nonlocal calls
-        (f, g), calls = problem.fun(x), calls + 1
-        if f <= goal:
-            raise TimeoutError(time.perf_counter() - started)
+    def __init__(self, problem: Problem, gap: float) -> None:
+        self.problem = problem
+        self.goal = problem.optimum + gap * (1 + abs(problem.optimum))
+        self.bounds = problem.bounds and scipy.optimize.Bounds(*np.array(problem.bounds[0], float))
+        self.calls = 0
+        self.reached = np.inf, np.inf
+        self.started = time.perf_counter()
+
+    def pair(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        f, g = self.problem.fun(x)
+        self.calls += 1
+        if f <= self.goal:
+            self.reached = min(self.reached, (time.perf_counter() - self.started, self.calls))
         return f, g
 
-    tight = {"method": "L-BFGS-B", "options": {"ftol": 0, "gtol": 0}}
-    minimize = partial(scipy.optimize.minimize, **tight) if theirs else nsbfgs.minimize
-    started = time.perf_counter()
-    try:
-        minimize(fun, problem.x0, jac=True, bounds=bounds)
-    except TimeoutError as reached:
-        return reached.args[0], calls
-    return np.inf, calls
+    def in_place(self, x: np.ndarray, gradient: np.ndarray) -> float:
+        f, gradient[:] = self.pair(x)
+        return f
+
+
+def by_nsbfgs(watch: Stopwatch) -> None:
+    options = {"ftarget": watch.goal}
+    nsbfgs.minimize(watch.pair, watch.problem.x0, jac=True, bounds=watch.bounds, options=options)
+
+
+def by_scipy(watch: Stopwatch) -> None:
+    def stop(intermediate_result: scipy.optimize.OptimizeResult) -> None:
+        if intermediate_result.fun <= watch.goal:
+            raise StopIteration
+
+    scipy.optimize.minimize(
+        watch.pair, watch.problem.x0, method="L-BFGS-B", jac=True, bounds=watch.bounds,
+        callback=stop, options={"ftol": 0, "gtol": 0},
+    )  # fmt: skip
+
+
+def by_liblbfgs(watch: Stopwatch) -> None:
+    def stop(x: np.ndarray, g: np.ndarray, f: float, *more: float) -> int:
+        return int(f <= watch.goal)
+
+    with contextlib.suppress(lbfgs.LBFGSError):  # how it says that it was stopped, or is stuck
+        lbfgs.fmin_lbfgs(watch.in_place, watch.problem.x0.copy(), stop, m=10, epsilon=0)
+
+
+def by_nlopt(watch: Stopwatch) -> None:
+    solver = nlopt.opt(nlopt.LD_LBFGS, watch.problem.n)
+    solver.set_vector_storage(10)
+    solver.set_min_objective(watch.in_place)
+    solver.set_stopval(watch.goal)
+    solver.set_maxeval(15_000)  # SciPy's limit
+    if watch.bounds:
+        solver.set_lower_bounds(watch.bounds.lb.item())
+        solver.set_upper_bounds(watch.bounds.ub.item())
+    with contextlib.suppress(nlopt.runtime_error, nlopt.RoundoffLimited):  # it is stuck
+        solver.optimize(watch.problem.x0)
 
 
 def whole_runs() -> None:
-    def row(problem: Problem, gap: float, repeats: int) -> list[object]:
-        timers = (partial(seconds_to, problem, gap, theirs) for theirs in (False, True))
-        (ours, our_calls), (theirs, their_calls) = medians(repeats, *timers)
-        figures = f"{ours:.2g}", f"{theirs:.2g}", f"{theirs / ours:.1f}"
-        calls = f"{our_calls:.0f}", f"{their_calls:.0f}"
-        return [problem.name, f"{problem.n:,}", f"{gap:.0e}", *figures, *calls]
+    def timed(solver: Callable[[Stopwatch], None], problem: Problem, gap: float) -> object:
+        if solver is by_liblbfgs and problem.bounds:
+            return np.nan, np.nan
+        watch = Stopwatch(problem, gap)
+        solver(watch)
+        return watch.reached
 
-    sizes = (1000, 15), (10_000, 5), (100_000, 1)
-    cases = [(springs(n, box), 1e-8, repeats) for n, repeats in sizes for box in (False, True)]
+    def cell(seconds: float, calls: float) -> str:
+        if np.isfinite(seconds):
+            return f"{seconds:.2g} s / {calls:.0f}"
+        return "never" if seconds == np.inf else "-"
+
+    def row(problem: Problem, gap: float, repeats: int) -> list[object]:
+        solvers = by_nsbfgs, by_scipy, by_liblbfgs, by_nlopt
+        figures = medians(repeats, *(partial(timed, each, problem, gap) for each in solvers))
+        lead = np.nanmin(figures[1:, 0]) / figures[0, 0]
+        cells = (cell(*each) for each in figures)
+        return [problem.name, f"{problem.n:,}", f"{gap:.0e}", *cells, f"{lead:.2g}"]
+
+    sizes = (10, 101), (1000, 15), (10_000, 5), (100_000, 3)
+    cases = [(springs(n, box), 1e-8, repeats) for box in (False, True) for n, repeats in sizes]
     kinked = {problem.name: problem for problem in large.problems()}
     cases += [(kinked["quantile regression"], 1e-3, 3), (kinked["total variation"], 2e-3, 3)]
-    header = "problem", "n", "gap", "seconds", "SciPy's", "times sooner", "calls", "SciPy's"
-    table("From the call to a gap, the objective included", header, (row(*each) for each in cases))
+    header = "problem", "n", "gap", "nsbfgs", "SciPy", "libLBFGS", "NLopt", "lead"
+    table("Seconds and calls to a gap, the objective included", header, (row(*c) for c in cases))
 
 
 def iteration_time(

@@ -33,6 +33,14 @@ def test_rosenbrock_p_ends_promptly(solver, n, p):
     assert problem.gap(result.x) < 1e-8
 
 
+@pytest.mark.parametrize("unit", [1e-6, 1, 1e6])
+def test_the_first_search_crosses_a_box_at_once_in_any_unit_of_f(unit):
+    """The minimum is 3000 away, and the first trial 1. Fourfold steps would take seven calls."""
+    spy = Spy(lambda x: (unit * (x - 20) @ (x - 20), 2 * unit * (x - 20)))
+    LBFGSBNS().minimize(spy, np.full(10_000, 50.0), jac=True, bounds=[(0, 100)])
+    assert min(spy.fs[:4]) < 1e-6 * spy.fs[0]
+
+
 @pytest.mark.parametrize("p", [1.1, 1])
 def test_auto_follows_the_curved_kink_that_an_odd_n_adds(p):
     problem = get("rosenbrock-p", 101, p)
