@@ -5,7 +5,7 @@ root=$PWD
 place=$(mktemp -d)
 trap 'rm -rf "$place"' EXIT
 cd "$place"
-export PIP_DISABLE_PIP_VERSION_CHECK=1
+export PIP_DISABLE_PIP_VERSION_CHECK=1 PIP_ROOT_USER_ACTION=ignore
 
 test_packages="pytest pytest-xdist scipy matplotlib distributed pandas psutil scikit-learn scikit-image statsmodels"
 
