@@ -44,6 +44,14 @@ def test_auto_takes_hundreds_of_calls_on_maxima():
         assert abs(problem.gap(result.x)) < 1e-7
 
 
+def test_a_large_kinked_loss_is_not_held_back_by_the_split_of_its_penalty():
+    import real
+
+    problem = real.classifier().problem()
+    result = nsbfgs.minimize(problem.fun, problem.x0, jac=True, options={"maxfun": 6000})
+    assert problem.gap(result.x) < 5e-4  # in the split variables, 3e-3
+
+
 @pytest.mark.parametrize("name", ["shor", "wong-2", "goffin", "minimax fit"])
 def test_auto_reaches_six_digits_on_the_corpus_and_then_soon_ends(name):
     import corpus

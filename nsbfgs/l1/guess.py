@@ -4,6 +4,7 @@ The split is exact for any weights, but its gradient at a zero rests on them. So
 only once the penalty has been measured again, at the zeros of the answer.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,10 @@ _PATIENCE = 4
 _PATIENCE_IF_FOUND = 1.5
 #: Weights that have been wrong this often at an end are not those of a penalty.
 _MOST_ENDS = 4
+#: A loss with kinks of its own in more variables than this needs momentum, whose metric the split's
+#: bounds defeat. So there a split is given up if it is still among kinks after so many calls.
+_LARGEST_KINKED = 1000
+_MOST_KINKED_CALLS = 1000
 
 
 @stored
@@ -41,6 +46,7 @@ class GuessedPenalty:
         self._is_sparse_start = is_sparse and plan.check_start is not None
         self._next_look = 0.0
         self._ends = 0
+        self._split_at = math.inf
         self._has_given_up = self.has_ended = False
 
     def learnt(self) -> dict[str, Any]:
@@ -67,6 +73,14 @@ class GuessedPenalty:
             yield from self._look_at(chosen)
         patience = _PATIENCE if self._penalty is None else _PATIENCE_IF_FOUND
         self._next_look = patience * search.budget.nfev
+        has_lasted = search.budget.nfev - self._split_at > _MOST_KINKED_CALLS
+        if has_lasted and search.box.size > _LARGEST_KINKED and not self._phases.has_ended:
+            self._give_up()
+
+    def _give_up(self) -> None:
+        self._has_given_up = True
+        self._search.warm_start = WarmStart(self._search.best.x)
+        self._phases = Phases(self._search, self._plan)
 
     def _look_at(self, wanted: NDArray[np.bool_]) -> Steps[None]:
         chosen = wanted & self._search.box.surrounds_zero & ~self._is_measured
@@ -83,9 +97,7 @@ class GuessedPenalty:
         elif not (yield from self._concludes(phases)) and (
             self._phases is phases or self._ends >= _MOST_ENDS
         ):
-            self._has_given_up = True
-            self._search.warm_start = WarmStart(self._search.best.x)
-            self._phases = Phases(self._search, self._plan)
+            self._give_up()
         self.has_ended = self._phases is phases
 
     def _concludes(self, phases: SplitPhases) -> Steps[bool]:
@@ -121,6 +133,7 @@ class GuessedPenalty:
         self._search.findings.forget()
         self._penalty = L1Penalty(*np.where(chosen, found, thought))
         self._phases = SplitPhases(self._search, self._plan, self._penalty)
+        self._split_at = self._search.budget.nfev
         return False
 
     def _near_zero(self) -> NDArray[np.bool_]:
