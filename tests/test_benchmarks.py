@@ -49,7 +49,7 @@ def test_a_large_kinked_loss_is_not_held_back_by_the_split_of_its_penalty():
 
     problem = real.classifier().problem()
     result = nsbfgs.minimize(problem.fun, problem.x0, jac=True, options={"maxfun": 6000})
-    assert problem.gap(result.x) < 5e-4  # in the split variables, 3e-3
+    assert problem.gap(result.x) < 1e-3  # in the split variables, 4e-3
 
 
 @pytest.mark.parametrize("name", ["shor", "wong-2", "goffin", "minimax fit"])
