@@ -90,7 +90,7 @@ def test_an_old_csv_is_replaced_and_a_late_column_is_kept():
 @pytest.fixture
 def figures(monkeypatch):
     saved = {}
-    monkeypatch.setattr(Figure, "savefig", lambda self, path, dpi: saved.update({path.stem: self}))
+    monkeypatch.setattr(Figure, "savefig", lambda self, path, **_: saved.update({path.stem: self}))
     return saved
 
 
