@@ -277,7 +277,9 @@ def test_a_second_writer_is_refused(path):
 
 def test_the_lock_outlasts_a_backup_of_its_folder(path, tmp_path_factory):
     run = nsbfgs.Auto(checkpoint=path).start(START)
-    shutil.copytree(path.parent, tmp_path_factory.mktemp("backup"), dirs_exist_ok=True)
+    backup = tmp_path_factory.mktemp("backup")
+    for each in path.parent.iterdir():
+        shutil.copyfile(each, backup / each.name)
     assert not starts_elsewhere(path)
     assert not run.done
 
