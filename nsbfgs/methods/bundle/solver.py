@@ -22,7 +22,7 @@ class Bundle(ProvingSolver):
     """The proximal bundle method, for the fewest calls on a convex f or a maximum of many pieces.
 
     It keeps a cutting plane from each call, and steps to the minimum of the highest one, near x.
-    A step costs O(m n + m^2) or more with m planes. It keeps up to 2n + 20 of them, in about 150 MB
+    A step costs O(m n + m^2) or more with m planes. It keeps up to 2n + 20 of them, in about 200 MB
     at most, but at least 10. It is slow if more pieces than that meet, or f is far from convex.
 
     References
