@@ -45,7 +45,7 @@ def source_digest() -> str:
 def pack(snapshot: Snapshot) -> dict[str, Any]:
     """As two strings of bytes, since an entry for each small array would make a write slow."""
     arrays = [*snapshot.arrays, *(call.g for call in snapshot.calls)]
-    layouts = [(each.dtype.str, each.shape, "F" if np.isfortran(each) else "C") for each in arrays]
+    layouts = [(each.dtype.str, each.shape, "F" if each.flags.fnc else "C") for each in arrays]
     calls = [(call.checksum, call.f) for call in snapshot.calls]
     text = json.dumps({"tree": snapshot.tree, "arrays": layouts, "calls": calls})
     numbers = np.concatenate([each.ravel("A").view(np.uint8) for each in arrays])
