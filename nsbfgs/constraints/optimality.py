@@ -20,9 +20,11 @@ _ROUNDING = 500 * EPSILON
 #: A variable has converged, whatever its unit, once its residual is this fraction of its terms.
 _CONVERGED = 1e-3
 #: If not, it is moved by this fraction of its size. If its residual changes by less than this
-#: fraction, its minimum is further off than its size.
-_TRIAL = 1e-3
-#: The most times that sizes are enlarged.
+#: fraction, its minimum is further off than its size. A slight slope from a difference may be off
+#: by a few percent, which would hide the change over a shorter move.
+_TRIAL = 0.1
+#: Its size then grows by this factor, at most this many times.
+_ENLARGEMENT = 1e3
 _MOST_ENLARGEMENTS = 5
 
 
@@ -78,6 +80,7 @@ class Optimality:
         slopes = lagrangian.at(search, trial).g
         is_idle &= (abs(slopes - residual) < _TRIAL * abs(residual)) & (trial.x != point.x)
         if is_idle.any():
-            landscape.note_least_sizes(np.where(is_idle, sizes / _TRIAL, landscape.least_sizes()))
+            larger = _ENLARGEMENT * sizes
+            landscape.note_least_sizes(np.where(is_idle, larger, landscape.least_sizes()))
             self._enlargements += 1
         return bool(is_idle.any())

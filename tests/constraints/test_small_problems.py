@@ -213,8 +213,9 @@ def test_a_start_at_the_free_minimum_of_f(scale, jac):
     assert result.njev < 20
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [*range(4), 5, 35, 132, 137])
 def test_si_units_from_zero_with_no_derivatives(seed):
+    """A difference only just feels a variable in units of 1e5, and gives a rough slope."""
     units = 10.0 ** np.random.default_rng(seed).integers(-11, 9, 5)
     ball = {"type": "ineq", "fun": lambda x: 1 - ((x / units) ** 2).sum()}
     result = minimize(lambda x: ((x / units - 2) ** 2).sum(), np.zeros(5), constraints=ball)
