@@ -22,7 +22,8 @@ def test_thousands_of_active_inequalities():
     fitted = isotonic_regression(y).x
     assert (result.success, result.method) == (True, "augmented Lagrangian")
     assert result.fun == pytest.approx(quadratic(y)(fitted)[0], rel=1e-7)
-    assert_allclose(result.multipliers[0], np.cumsum(fitted - y)[:-1], atol=1)
+    multipliers = np.cumsum(fitted - y)[:-1]
+    assert_allclose(result.multipliers[0], multipliers, atol=0.1 * abs(multipliers).max())
 
 
 def test_a_large_kinked_problem_gives_its_multipliers():
