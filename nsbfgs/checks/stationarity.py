@@ -7,7 +7,7 @@ import math
 
 from nsbfgs.base.point import Point, Steps, Vector, dot, norm
 from nsbfgs.base.result import Reason
-from nsbfgs.checks.certificate import StationarityTest, shortest_in_hull
+from nsbfgs.checks.certificate import HARMLESS_CHANGE, StationarityTest, shortest_in_hull
 from nsbfgs.checks.moves import extrapolate, perturbed
 from nsbfgs.checks.noise import measure_noise, noise_along
 from nsbfgs.engine.search import Search
@@ -15,8 +15,10 @@ from nsbfgs.engine.stopping import Outcome
 
 #: It is given up when the shortest vector has not halved in this many trials.
 _IDLE_TRIALS = 12
-#: The ways down that it follows, before it leaves the work to a new descent.
-_MOST_WAYS_DOWN = 2
+#: The ways down that it follows, before it leaves the work to a new descent. It follows more while
+#: they gain less than a certificate leaves open: each takes a few calls, and a restart hundreds.
+_WAYS_DOWN = 2
+_MOST_WAYS_DOWN = 8
 #: Two noisy values differ by less than this many deviations.
 _NOISE_SPREAD = 10
 #: A slope that turns within the radius shows a kink, if it is this far from negligible.
@@ -26,8 +28,11 @@ _KINK_SLOPE = 1e3
 def check_stationarity(search: Search, outcome: Outcome) -> Steps[None]:
     yield from measure_noise(search)
     search.findings.note(search.best.f, fault=None)
-    for _ in range(_MOST_WAYS_DOWN):
+    just_below = search.best.f - search.landscape.tolerance(search.best.f, HARMLESS_CHANGE)
+    for followed in range(_MOST_WAYS_DOWN):
         before = search.best
+        if followed >= _WAYS_DOWN and before.f < just_below:
+            break
         went_down = yield from _gather(search, outcome)
         if not went_down or search.best is before:
             break
